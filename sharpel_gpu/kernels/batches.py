@@ -1,0 +1,68 @@
+"""Cut work into batches that fit the memory, or the cache, of an array's device."""
+
+from collections.abc import Callable
+
+import array_api_compat
+
+from sharpel_gpu._arrays import Array, namespace
+from sharpel_gpu.kernels.threads import parallel_map
+
+# Small enough that the temporaries of a batch stay in a core's cache.
+_HOST_ELEMENTS = 2**16
+# CuPy's argsort takes about 48 bytes an element; ratios, weights and sums take the rest.
+_DEVICE_BYTES_PER_ELEMENT = 160
+# Far below 2**31, since CuPy's scans index with 32 bits.
+_DEVICE_ELEMENTS = 2**26
+
+
+def free_device_bytes() -> int:
+    """Return the memory that CuPy can still allocate on the current GPU."""
+    import cupy
+
+    pool = cupy.get_default_memory_pool()
+    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    if pool.get_limit():
+        free = min(free, pool.get_limit() - pool.used_bytes())
+    return int(free)
+
+
+def batch_elements(array: Array) -> int:
+    """Return how many elements one batch of work on the device of `array` should hold."""
+    if array_api_compat.is_cupy_array(array):
+        fitting = max(free_device_bytes() // _DEVICE_BYTES_PER_ELEMENT, _HOST_ELEMENTS)
+        # A power of two, so that small changes in free memory leave the batches as they are.
+        return min(1 << (fitting.bit_length() - 1), _DEVICE_ELEMENTS)
+    if array_api_compat.is_torch_array(array) and array.device.type != "cpu":
+        return 2**22
+    return _HOST_ELEMENTS
+
+
+def even_slices(count: int, size: int) -> list[slice]:
+    """Cut range(count) into the fewest slices of at most `size`, all about equally long."""
+    parts = max(1, -(-count // max(size, 1)))
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+
+
+def in_batches(
+    function: Callable[[slice], tuple[Array, ...]], count: int, size: int, axis: int = 0
+) -> tuple[Array, ...]:
+    """Call `function` on slices of range(count), on all threads, and join each of its results.
+
+    A batch that runs out of memory is halved and tried again.
+    """
+
+    def attempt(part: slice) -> list[tuple[Array, ...]]:
+        try:
+            return [function(part)]
+        except MemoryError:
+            if part.stop - part.start <= 1:
+                raise
+        # Outside the handler, whose traceback keeps the failed batch's arrays alive.
+        middle = (part.start + part.stop) // 2
+        return attempt(slice(part.start, middle)) + attempt(slice(middle, part.stop))
+
+    results = [each for part in parallel_map(attempt, even_slices(count, size)) for each in part]
+    if len(results) == 1:
+        return results[0]
+    xp = namespace(results[0][0])
+    return tuple(xp.concat(pieces, axis=axis) for pieces in zip(*results, strict=True))
