@@ -1,0 +1,11 @@
+#!/bin/sh
+# Runs sharpel, after a notice about each `docker run` option that seems to be missing.
+
+# /dev/dxg is the GPU under WSL 2.
+if [ ! -e /dev/nvidiactl ] && [ ! -e /dev/dxg ]; then
+    echo "Notice: this container has no GPU, so fits run on the CPU. Add --gpus all to use one." >&2
+fi
+if [ ! -w . ]; then
+    echo "Notice: user $(id -u) cannot write to $PWD. Add --user \"\$(id -u):\$(id -g)\"." >&2
+fi
+exec sharpel "$@"
