@@ -1,0 +1,196 @@
+"""Weighted medians down the columns of a table, without sorting all of a tall one.
+
+A weighted sample brackets each median. One pass then gathers what lies inside the bracket and
+adds up the weight outside it, and only the gathered values are sorted. The sample decides the
+speed alone: a median that ends on the edge of its bracket is checked, and sorted for in full if
+the bracket missed it.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from sharpel_gpu._arrays import (
+    Array,
+    arange,
+    epsilon,
+    namespace,
+    or_one,
+    pick,
+    to_numpy,
+)
+from sharpel_gpu.core.median import (
+    WHOLE,
+    integer_weights,
+    median_positions,
+    segment_medians,
+    tie_slack,
+)
+from sharpel_gpu.core.table import Arrays, Block, Table, add_up, row_weights, side_by_side
+from sharpel_gpu.kernels.batches import even_slices, in_batches
+
+#: Up to this many rows, sorting whole columns is as quick.
+LEAST_ROWS_TO_BRACKET = 1024
+
+# Half the bracket, in standard deviations of the sample median's rank: one miss in 16,000.
+_BRACKET_SIGMAS = 4.0
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+def take_columns(block: Block, which: slice | Array) -> Array:
+    """Return some columns of a block, chosen by a slice or by an array of indices."""
+    if isinstance(which, slice):
+        return block.columns[which, :]
+    return namespace(block.columns).take(block.columns, which, axis=0)
+
+
+def ratios(columns: Array, pivot_columns: Array) -> Array:
+    """Return x_ij / x_ip. Where x_ip is zero so is the weight, and any finite number will do."""
+    return columns / or_one(pivot_columns)
+
+
+@dataclass(frozen=True)
+class Segments:
+    """What to take medians of: the cells of each column, or their ratios to a pivot column."""
+
+    total: float  # of all weights, the penalty included
+    pivot: int | None = None
+    penalty: float = 0.0  # the weight of one more value, zero
+
+    def read(self, block: Block, which: slice | Array) -> Arrays:
+        """Return the values, shape (c, rows), and the weights of the rows."""
+        columns = take_columns(block, which)
+        if self.pivot is None:
+            weights = row_weights(block)
+            return columns, weights if weights.ndim == 1 else weights[which, :]
+        pivot_column = block.columns[self.pivot, :]
+        return ratios(columns, pivot_column), namespace(columns).abs(pivot_column)
+
+    def collect(
+        self, table: Table, which: slice | Array, function: Callable[..., Arrays], *args: Any
+    ) -> list[Arrays]:
+        """Call `function(block, self, which, *args)` on each block, and on the penalty's row."""
+        parts = table.collect(function, self, which, *args)
+        if self.penalty:
+            is_pivot = arange(table.n_columns, table.like) == self.pivot
+            row = namespace(is_pivot).astype(is_pivot, table.like.dtype) * self.penalty
+            parts.append(function(Block(row[:, None]), self, which, *args))
+        return parts
+
+
+def _read(block: Block, segments: Segments, which: slice) -> Arrays:
+    return segments.read(block, which)
+
+
+def _sample(block: Block, segments: Segments, which: slice, size: int) -> Arrays:
+    """Draw this block's share of `size` rows, each with a chance in proportion to its weight."""
+    xp = namespace(block.columns)
+    _, weights = segments.read(block, slice(0, 0))
+    cumulative = xp.cumulative_sum(integer_weights(weights, segments.total), axis=0)
+    block_weight = int(cumulative[-1])
+    count = -(-block_weight * size // WHOLE)
+    strata = xp.astype(arange(count, weights), weights.dtype)
+    # An irrational jitter, so that periodic data cannot line up with the strata.
+    shares = (strata + strata * _GOLDEN_RATIO % 1.0) / max(count, 1)
+    targets = xp.astype(shares * float(block_weight), xp.int64)
+    rows = xp.searchsorted(cumulative[:-1], targets, side="right")
+    drawn = (None if part is None else xp.take(part, rows, axis=-1) for part in block)
+    return (segments.read(Block(*drawn), which)[0],)
+
+
+def _weight_where(mask: Array, weights: Array) -> Array:
+    xp = namespace(mask)
+    return xp.sum(xp.astype(mask, xp.int64) * weights, axis=-1)
+
+
+def _inside(block: Block, segments: Segments, which: slice, low: Array, high: Array) -> Arrays:
+    """Return the values strictly inside each bracket, and their weights, padded with weight zero.
+
+    All the weight on or outside an edge is moved onto that edge.
+    """
+    xp = namespace(block.columns)
+    values, weights = segments.read(block, which)
+    weights = integer_weights(weights, segments.total)
+    n_segments, n_rows = values.shape
+    above_low = values > low[:, None]
+    (found,) = xp.nonzero(xp.reshape(above_low & (values < high[:, None]), (-1,)))
+    edges = xp.searchsorted(found, arange(n_segments + 1, found) * n_rows)
+    counts = edges[1:] - edges[:-1]
+    slots = arange(int(xp.max(counts)), found)
+    used = xp.astype(slots < counts[:, None], xp.int64)
+    cells = xp.take(found, xp.reshape((edges[:-1, None] + slots) * used, (-1,)))
+    kept = xp.reshape(xp.take(xp.reshape(values, (-1,)), cells), used.shape)
+    kept_weights = xp.reshape(xp.take(weights, cells % n_rows), used.shape) * used
+    weight_above = _weight_where(above_low, weights)
+    on_edges = xp.sum(weights) - weight_above, weight_above - xp.sum(kept_weights, axis=-1)
+    return (
+        xp.concat([xp.stack([low, high], axis=-1), kept], axis=-1),
+        xp.concat([xp.stack(on_edges, axis=-1), kept_weights], axis=-1),
+    )
+
+
+def _outside(block: Block, segments: Segments, which: Array, low: Array, high: Array) -> Arrays:
+    """Return the weight strictly below and strictly above each bracket, and the whole weight."""
+    values, weights = segments.read(block, which)
+    weights = integer_weights(weights, segments.total)
+    below = _weight_where(values < low[:, None], weights)
+    return below, _weight_where(values > high[:, None], weights), namespace(weights).sum(weights)
+
+
+def sorted_medians(table: Table, segments: Segments, which: slice) -> Arrays:
+    """Return the lower and upper medians of some columns, by sorting them whole."""
+    return segment_medians(*side_by_side(segments.collect(table, which, _read)), lower_too=True)
+
+
+def _bracketed_medians(table: Table, segments: Segments, which: slice, size: int) -> Arrays:
+    xp = namespace(table.like)
+    (sample,) = side_by_side(segments.collect(table, which, _sample, size))
+    n_segments, drawn = sample.shape
+    margin = max(0, int(drawn / 2 - _BRACKET_SIGMAS * math.sqrt(drawn) / 2))
+
+    def edges(part: slice) -> Arrays:
+        ordered = xp.sort(sample[part, :], axis=-1, stable=False)
+        return ordered[:, margin], ordered[:, drawn - 1 - margin]
+
+    low, high = in_batches(edges, n_segments, table.budget // drawn)
+    values, weights = side_by_side(segments.collect(table, which, _inside, low, high))
+    slack = tie_slack(table.n_rows + (segments.penalty > 0), epsilon(table.like))
+
+    def search(part: slice) -> Arrays:
+        positions = median_positions(values[part, :], weights[part, :], slack, lower_too=True)
+        return tuple(pick(values[part, :], position) for position in positions)
+
+    lower, upper = in_batches(search, n_segments, table.budget // values.shape[1])
+
+    on_edge = (lower == low) | (upper == high)
+    if segments.pivot is not None:  # Its ratios to itself are all one, which needs no check.
+        on_edge = on_edge & (arange(n_segments, low) != segments.pivot - which.start)
+    (doubtful,) = xp.nonzero(on_edge)
+    if doubtful.shape[0] == 0:
+        return lower, upper
+    bracket = xp.take(low, doubtful), xp.take(high, doubtful)
+    below, above, whole = add_up(
+        segments.collect(table, doubtful + which.start, _outside, *bracket)
+    )
+    missed = (below > whole // 2 - slack) | (whole - above <= whole // 2 + slack)
+    for position in to_numpy(doubtful[missed]).tolist():
+        column = which.start + position
+        exact = sorted_medians(table, segments, slice(column, column + 1))
+        here = arange(n_segments, low) == position
+        lower, upper = xp.where(here, exact[0], lower), xp.where(here, exact[1], upper)
+    return lower, upper
+
+
+def table_medians(table: Table, segments: Segments, *, bracket: bool = True) -> Arrays:
+    """Return the lower and upper weighted medians for every column, each of shape (m,)."""
+    if not bracket or table.n_rows <= LEAST_ROWS_TO_BRACKET:
+        return in_batches(
+            lambda which: sorted_medians(table, segments, which),
+            table.n_columns,
+            table.budget // table.n_rows,
+        )
+    # This size makes the sample and the gathered values about equally many.
+    size = int(2 * table.n_rows ** (2 / 3))
+    batches = even_slices(table.n_columns, max(table.budget, 2**20) // size)
+    return side_by_side([_bracketed_medians(table, segments, which, size) for which in batches])

@@ -1,0 +1,57 @@
+"""Robust centres and spreads of columns, and lengths that neither overflow nor underflow."""
+
+from typing import NamedTuple
+
+from sharpel_gpu._arrays import Array, namespace, or_one
+from sharpel_gpu.core.selection import Segments, table_medians
+from sharpel_gpu.core.table import Block, Table, column_norms, total_weight
+
+# These turn the median and the mean absolute deviation of normal data into its standard deviation.
+_MAD_TO_SIGMA = 1.482602218505602
+_MEAN_DEVIATION_TO_SIGMA = 1.2533141373155003
+
+
+class Spread(NamedTuple):
+    """Where the columns of a table lie and how widely; each field has shape (m,)."""
+
+    median: Array
+    mad: Array  # normal-consistent; zero where more than half of a column is one value
+    scale: Array  # the MAD, else the mean absolute deviation, else one
+
+
+def lengths(vectors: Array, axis: int = 0) -> Array:
+    """Return the Euclidean lengths along `axis`."""
+    xp = namespace(vectors)
+    largest = or_one(xp.max(xp.abs(vectors), axis=axis, keepdims=True))
+    shrunk = vectors / largest
+    return xp.sqrt(xp.sum(shrunk * shrunk, axis=axis)) * xp.squeeze(largest, axis=axis)
+
+
+def shifted(block: Block, center: Array) -> Block:
+    """Subtract `center`, shape (m,), from each row."""
+    return Block(block.columns - center[:, None], block.weights)
+
+
+def column_medians(table: Table) -> Array:
+    """Return the usual median of each column: midway between the lower and the upper one."""
+    total = total_weight(table)
+    segments = Segments(float(namespace(total).max(total)))
+    # Brackets share one weight a row, which a table with missing cells does not have.
+    lower, upper = table_medians(table, segments, bracket=total.ndim == 0)
+    return (lower + upper) / 2
+
+
+def _deviations(block: Block, center: Array) -> Block:
+    return Block(namespace(center).abs(shifted(block, center).columns), block.weights)
+
+
+def column_spread(table: Table) -> Spread:
+    """Measure each column by its median and its absolute deviations from that."""
+    xp = namespace(table.like)
+    median = column_medians(table)
+    deviations = table.map(_deviations, median)
+    mad = column_medians(deviations) * _MAD_TO_SIGMA
+    if bool(xp.all(mad > 0)):
+        return Spread(median, mad, mad)
+    fallback = column_norms(deviations) / total_weight(table) * _MEAN_DEVIATION_TO_SIGMA
+    return Spread(median, mad, xp.where(mad > 0, mad, or_one(fallback)))
