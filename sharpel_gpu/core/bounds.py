@@ -1,0 +1,203 @@
+"""Bounds on each pivot's objective, from tangents. docs/method.md derives them and their margin.
+
+Everything here works on columns scaled to unit L1 norm. Then each f_pj rises by one per unit of
+slope far from its minimum, and that minimum lies in [−2, 2].
+"""
+
+from typing import NamedTuple
+
+from sharpel_gpu import kernels
+from sharpel_gpu._arrays import Array, DType, arange, epsilon, full, namespace, or_one, pick
+from sharpel_gpu.core.table import Arrays, Block, Table
+from sharpel_gpu.kernels.batches import batch_elements, in_batches
+
+# Until a minimum is bracketed, the slope moves by step·g·f. A step near 0.7 would be Newton's for
+# light-tailed data; a longer one aims to land just past the minimum.
+_FIRST_STEP = 1.3
+_STEP_GROWTH = 2.5
+
+
+class Tangents(NamedTuple):
+    """The first tangent to each f_pj of b pivots."""
+
+    pivots: Array  # (b,)
+    lower: Array  # (b,), and lower ≤ z_p ≤ upper
+    upper: Array  # (b,)
+    slopes: Array  # (b, m), as are the rest
+    values: Array
+    subgradients: Array
+
+
+class Brackets(NamedTuple):
+    """The latest tangent to each f_pj of b pivots, and one that leans the opposite way."""
+
+    pivots: Array  # (b,)
+    lower: Array  # (b,), and lower ≤ z_p ≤ upper
+    upper: Array  # (b,)
+    least_values: Array  # (b, m), as are the rest
+    slopes: Array
+    intercepts: Array
+    subgradients: Array
+    opposite_slopes: Array  # equal to `slopes` until the minimum is bracketed
+    opposite_intercepts: Array
+    opposite_subgradients: Array
+    bracketed: Array
+
+
+def sum_of_others(terms: Array) -> Array:
+    """Return Σ_{j≠p} terms_j for each p, without cancellation when one term dwarfs the rest."""
+    xp = namespace(terms)
+    is_largest = arange(terms.shape[0], terms) == xp.argmax(terms)
+    rest = xp.sum(xp.where(is_largest, xp.zeros_like(terms), terms))
+    return xp.where(is_largest, rest, xp.sum(terms) - terms)
+
+
+def _normalised(block: Block, norms: Array, dtype: DType) -> Block:
+    """Scale the columns to unit norm, and weigh rows down by their size for the first slopes."""
+    xp = namespace(block.columns)
+    columns = xp.astype(block.columns / norms[:, None], dtype, copy=False)
+    n_columns, n_rows = columns.shape
+    if n_rows % kernels.ROW_MULTIPLE:  # Rows of zeros add nothing to any sum.
+        padding = full((n_columns, -n_rows % kernels.ROW_MULTIPLE), 0.0, columns)
+        columns = xp.concat([columns, padding], axis=1)
+    sizes = xp.sum(xp.abs(columns), axis=0)
+    return Block(columns, 1 / (sizes + float(xp.finfo(dtype).smallest_normal)))
+
+
+def _gram_rows(block: Block, pivots: Array) -> Arrays:
+    xp = namespace(block.columns)
+    left = xp.take(block.columns, pivots, axis=0) * block.weights
+    n_columns, n_rows = block.columns.shape
+    width = max(64, 4 * batch_elements(left) // n_rows)
+    return in_batches(lambda part: (left @ block.columns[part, :].T,), n_columns, width, axis=1)
+
+
+def _tangents(block: Block, pivots: Array, slopes: Array) -> Arrays:
+    return kernels.tangents(block.columns, pivots, slopes)
+
+
+class Bounder:
+    """Brackets the objectives of a table's pivots, with a kernel that computes in `dtype`.
+
+    Objectives leave out the pivot's own penalty.
+    """
+
+    def __init__(self, table: Table, norms: Array, penalty: float, dtype: DType) -> None:
+        xp = self._xp = namespace(norms)
+        self._table = table.map(_normalised, or_one(norms), dtype)
+        self._norms = norms
+        self._others = sum_of_others(norms)
+        # Beyond a weight of one the penalty makes every slope zero; more changes no minimum.
+        self._penalties = self._within(penalty / or_one(norms), 2.0) if penalty else None
+        narrow, wide = float(xp.finfo(dtype).eps) / 2, epsilon(norms) / 2
+        self._relative_error = 3.01 * (kernels.SUMMATION_DEPTH + 2) * narrow + 8 * wide * (
+            table.n_rows + table.n_columns
+        )
+        self._absolute_error = 8 * narrow + 64 * wide
+
+    def _within(self, values: Array, limit: Array | float) -> Array:
+        # Not xp.clip, which for CuPy indexes by masks and so waits for the device.
+        limit = full((1,), limit, values) if isinstance(limit, float) else limit
+        return self._xp.minimum(self._xp.maximum(values, -limit), limit)
+
+    def _evaluate(self, pivots: Array, slopes: Array) -> Arrays:
+        values, subgradients = self._table.sum(_tangents, pivots, slopes)
+        if self._penalties is None:
+            return values, subgradients
+        xp = self._xp
+        penalties = xp.take(self._penalties, pivots)[:, None]
+        # At its kink the penalty has any subgradient up to its weight: take the most level sum.
+        level = -self._within(subgradients, penalties)
+        extra = xp.where(slopes == 0, level, xp.copysign(penalties, slopes))
+        return values + penalties * xp.abs(slopes), subgradients + extra
+
+    def margin(self, pivots: Array, objectives: Array) -> Array:
+        """Return how far rounding may have moved a bound near `objectives`."""
+        others = self._xp.take(self._others, pivots)
+        return self._relative_error * objectives + self._absolute_error * others
+
+    def _summed(self, pivots: Array, floors: Array, values: Array) -> Arrays:
+        """Add up the pairs' bounds. `floors` holds its relative rounding error already."""
+        xp = self._xp
+        off_pivot = pivots[:, None] != arange(self._norms.shape[0], pivots)
+        weights = xp.astype(off_pivot, floors.dtype) * self._norms
+        lower, upper = xp.vecdot(floors, weights), xp.vecdot(values, weights)
+        absolute = self._absolute_error * xp.take(self._others, pivots)
+        return lower - absolute, upper + self.margin(pivots, upper)
+
+    def first(self, pivots: Array) -> Tangents:
+        """Bound some pivots by one tangent each, taken at a robust least-squares slope."""
+        xp, error = self._xp, self._relative_error
+        (gram,) = self._table.sum(_gram_rows, pivots)
+        slopes = self._within(gram / or_one(pick(gram, pivots))[:, None], 2.0)
+        slopes = xp.astype(slopes, self._norms.dtype, copy=False)
+        values, subgradients = self._evaluate(pivots, slopes)
+        # Where the tangent meets the cone |v − v₀| − f(v₀), which f never falls below either.
+        floors = values * (2 / (1 + xp.abs(subgradients)) - (1 + error))
+        return Tangents(pivots, *self._summed(pivots, floors, values), slopes, values, subgradients)
+
+    def opened(self, first: Tangents) -> Brackets:
+        """Start brackets, with the cone standing in for the opposite tangents."""
+        xp, error = self._xp, self._relative_error
+        pivots, lower, upper, slopes, values, subgradients = first
+        cone = -xp.copysign(full((1,), 1.0, slopes), subgradients)
+        return Brackets(
+            pivots,
+            lower,
+            upper,
+            least_values=values,
+            slopes=slopes,
+            intercepts=values * (1 - error) - subgradients * slopes,
+            subgradients=subgradients,
+            opposite_slopes=slopes,
+            opposite_intercepts=values * -(1 + error) - cone * slopes,
+            opposite_subgradients=cone,
+            bracketed=xp.zeros_like(slopes, dtype=xp.bool),
+        )
+
+    def _next_slopes(self, old: Brackets, round_index: int) -> Array:
+        xp = self._xp
+        step = _FIRST_STEP * _STEP_GROWTH**round_index
+        slopes = self._within(old.slopes - step * old.subgradients * old.least_values, 2.0)
+        if round_index > 0:
+            # The secant of g is quick on smooth sums, and the tangents' crossing finds a kink.
+            if round_index % 2:
+                shift = old.subgradients * (old.opposite_slopes - old.slopes)
+                inner = old.slopes + shift / or_one(old.subgradients - old.opposite_subgradients)
+            else:
+                rise = old.opposite_intercepts - old.intercepts
+                inner = self._within(
+                    rise / or_one(old.subgradients - old.opposite_subgradients), 2.0
+                )
+            slopes = xp.where(old.bracketed, inner, slopes)
+        if self._penalties is not None:  # Stop at the penalty's kink before crossing it.
+            slopes = slopes * xp.astype(slopes * old.slopes >= 0, slopes.dtype)
+        return slopes
+
+    def tightened(self, old: Brackets, round_index: int) -> Brackets:
+        """Take one more tangent to each f_pj. `round_index` counts these calls from zero."""
+        xp = self._xp
+        slopes = self._next_slopes(old, round_index)
+        values, subgradients = self._evaluate(old.pivots, slopes)
+        intercepts = values * (1 - self._relative_error) - subgradients * slopes
+        crossed = subgradients * old.opposite_subgradients > 0
+        opposite_intercepts = xp.where(crossed, old.intercepts, old.opposite_intercepts)
+        opposite_subgradients = xp.where(crossed, old.subgradients, old.opposite_subgradients)
+        # The mix of the two tangents that is level. A level tangent needs no mixing.
+        share = subgradients / or_one(subgradients - opposite_subgradients)
+        floors = intercepts + share * (opposite_intercepts - intercepts)
+        least_values = xp.minimum(old.least_values, values)
+        lower, upper = self._summed(old.pivots, floors, least_values)
+        return Brackets(
+            old.pivots,
+            xp.maximum(lower, old.lower),
+            upper,
+            least_values,
+            slopes,
+            intercepts,
+            subgradients,
+            xp.where(crossed, old.slopes, old.opposite_slopes),
+            opposite_intercepts,
+            opposite_subgradients,
+            old.bracketed | crossed,
+        )
