@@ -1,0 +1,120 @@
+"""Missing cells: fill them from L1 projections over the observed ones, and refit until stable."""
+
+from collections.abc import Callable
+from typing import Protocol, TypeVar
+
+from sharpel_gpu._arrays import Array, arange, namespace, or_one, to_numpy
+from sharpel_gpu._errors import TooFewCellsError
+from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.refinement import with_intercept
+
+_MOST_ROUNDS = 30
+# Fills are stable once they move by less than this share of the typical observed deviation.
+_STABLE_SHARE = 1e-4
+
+#: A column with a smaller share of its cells is too empty to trust: it keeps loadings near zero.
+LEAST_OBSERVED_SHARE = 0.2
+# In a column with a smaller share of its cells, the fills would outvote them in every median.
+_SELF_SUPPORTING_SHARE = 0.6
+
+
+class _Fit(Protocol):
+    @property
+    def center(self) -> Array: ...
+    @property
+    def components(self) -> Array: ...
+
+
+Fit = TypeVar("Fit", bound=_Fit)
+
+
+def split_gaps(rows: Array) -> tuple[Array, Array]:
+    """Return the rows with zeros for NaN, and a matching array of ones at the observed cells."""
+    xp = namespace(rows)
+    gaps = xp.isnan(rows)
+    return xp.where(gaps, xp.zeros_like(rows), rows), xp.astype(~gaps, rows.dtype)
+
+
+def observed_weight(rows: Array, weights: Array) -> Array:
+    """Return the total weight of each column's observed cells, shape (m,)."""
+    xp = namespace(rows)
+    return xp.sum(xp.astype(~xp.isnan(rows), rows.dtype) * weights[:, None], axis=0)
+
+
+def check_enough_cells(rows: Array, n_components: int, weights: Array | None = None) -> None:
+    """Refuse rows whose observed cells are too few to determine their scores."""
+    xp = namespace(rows)
+    short = xp.sum(xp.astype(~xp.isnan(rows), xp.int64), axis=1) < n_components
+    (positions,) = xp.nonzero(short if weights is None else short & (weights > 0))
+    if positions.shape[0]:
+        raise TooFewCellsError(to_numpy(positions).tolist(), n_components)
+
+
+def fill_gaps(rows: Array, components: Array) -> Array:
+    """Replace each NaN in centred rows, shape (n, m), by the row's L1 projection there."""
+    xp = namespace(rows)
+    gaps = xp.isnan(rows)
+    has_gap = xp.any(gaps, axis=1)
+    (incomplete,) = xp.nonzero(has_gap)
+    if incomplete.shape[0] == 0:
+        return rows
+    known, observed = split_gaps(xp.take(rows, incomplete, axis=0))
+    scores = l1_scores(known, components, observed)
+    slots = xp.searchsorted(incomplete[:-1], arange(rows.shape[0], rows))
+    return xp.where(gaps, xp.take(scores, slots, axis=0) @ components, rows)
+
+
+def _refilled(rows: Array, components: Array, sparse: Array, weights: Array, center: bool) -> Array:
+    """Fill centred rows; the `sparse` columns from a regression of their observed cells."""
+    xp = namespace(rows)
+    (which,) = xp.nonzero(sparse)
+    if which.shape[0] == 0:
+        return fill_gaps(rows, components)
+    known, observed = split_gaps(rows)
+    scores = l1_scores(known, components, observed)
+    design = with_intercept(scores.T) if center else scores.T
+    targets, present = (xp.take(each, which, axis=1).T for each in (known, observed))
+    regressed = design.T @ l1_scores(targets, design, present * weights).T
+    slots = xp.searchsorted(which[:-1], arange(rows.shape[1], rows))
+    fills = xp.where(sparse, xp.take(regressed, slots, axis=1), scores @ components)
+    return xp.where(observed > 0, rows, fills)
+
+
+def impute(
+    rows: Array, weights: Array, medians: Array, fit: Callable[[Array, Array], Fit], *, center: bool
+) -> Fit:
+    """Fit and refill in turn, starting from the column medians, and return the last fit.
+
+    Parameters
+    ----------
+    rows : array of shape (n, m), with NaN
+    weights : array of shape (n,)
+    medians : array of shape (m,)
+    fit : callable
+        Takes filled rows, and a mask of the columns that may be pivots.
+    """
+    xp = namespace(rows)
+    gaps = xp.isnan(rows)
+    counts = observed_weight(rows, weights)
+    shares = counts / xp.max(counts)
+    # Fills lie exactly on the fit, so a column of them would look like the perfect pivot.
+    eligible = shares >= _SELF_SUPPORTING_SHARE
+    sparse = ~eligible & (shares >= LEAST_OBSERVED_SHARE)
+
+    filled = xp.where(gaps, medians, rows)
+    typical = or_one(xp.sum(xp.abs(filled - medians) * weights[:, None], axis=0) / counts)
+    n_gaps = float(or_one(xp.sum(xp.sum(weights) - counts)))
+    changes: list[float] = []
+    while True:
+        result = fit(filled, eligible)
+        check_enough_cells(rows, result.components.shape[0], weights)
+        fills = _refilled(rows - result.center, result.components, sparse, weights, center)
+        refilled = xp.where(gaps, fills + result.center, rows)
+        changes.append(
+            float(xp.sum(xp.abs(refilled - filled) / typical * weights[:, None])) / n_gaps
+        )
+        # Medians jump between data values, so the fills may end in a small cycle, not at a point.
+        cycling = len(changes) > 3 and min(changes[-2:]) >= min(changes[:-2])
+        if changes[-1] <= _STABLE_SHARE or cycling or len(changes) == _MOST_ROUNDS:
+            return result
+        filled = refilled

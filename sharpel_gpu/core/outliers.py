@@ -1,0 +1,90 @@
+"""The outlier map of ROBPCA (Hubert, Rousseeuw and Vanden Branden), and shares of dispersion."""
+
+from typing import NamedTuple
+
+from sharpel_gpu._arrays import Array, epsilon, namespace, or_one
+from sharpel_gpu.core.statistics import column_spread, lengths
+from sharpel_gpu.core.table import Arrays, Block, Table, column_norms, weighted
+
+_NORMAL_QUANTILE = 1.96
+
+
+class Rounding(NamedTuple):
+    """Lengths below share·(row length + offset) are rounding noise, and count as zero."""
+
+    share: float
+    offset: float
+
+
+class Calibration(NamedTuple):
+    """What the outlier map remembers of the training data."""
+
+    score_center: Array  # (k,)
+    score_scale: Array  # (k,)
+    orthogonal_cutoff: float
+    rounding: Rounding
+
+
+def rounding_of(centered: Table, center: Array, input_epsilon: float) -> Rounding:
+    """Bound the rounding in rows that were given in `input_epsilon` and then lost `center`."""
+    xp = namespace(center)
+    # A constant column is centred exactly, however large it is.
+    varying = xp.astype(column_norms(centered) > 0, center.dtype)
+    return Rounding(4 * input_epsilon + 256 * epsilon(center), float(lengths(center * varying)))
+
+
+def decompose(columns: Array, components: Array, rounding: Rounding) -> Arrays:
+    """Split rows, shape (m, n), into scores (k, n) and distances from the subspace (n,)."""
+    xp = namespace(columns)
+    scores = components @ columns
+    distances = lengths(columns - components.T @ scores)
+    noise = rounding.share * (xp.hypot(lengths(scores), distances) + rounding.offset)
+    return (
+        scores * xp.astype(xp.abs(scores) > noise, scores.dtype),
+        distances * xp.astype(distances > noise, scores.dtype),
+    )
+
+
+def score_distances(scores: Array, center: Array, scale: Array) -> Array:
+    """Return √Σ(t_k / s_k)² for scores of shape (k, n)."""
+    return lengths((scores - center[:, None]) / scale[:, None])
+
+
+def score_cutoff(n_components: int) -> float:
+    """Return √χ²(k, 0.975)."""
+    from scipy.special import chdtri
+
+    return float(chdtri(n_components, 0.025)) ** 0.5
+
+
+def _coordinates(block: Block, components: Array, rounding: Rounding) -> Block:
+    scores, distances = decompose(block.columns, components, rounding)
+    # To the power 2/3, distances are close to normal (Wilson and Hilferty).
+    columns = namespace(scores).concat([scores, distances[None, :] ** (2 / 3)])
+    return Block(columns, block.weights)
+
+
+def _dispersions(block: Block) -> Arrays:
+    """Sum the rows' residual lengths after 0, 1, ..., k components."""
+    xp = namespace(block.columns)
+    parts = xp.concat([block.columns[-1:, :] ** 1.5, xp.flip(block.columns[:-1, :], axis=0)])
+    sizes = or_one(xp.max(xp.abs(parts), axis=0))
+    remaining = xp.sqrt(xp.cumulative_sum((parts / sizes) ** 2, axis=0)) * sizes
+    return (xp.flip(xp.sum(weighted(Block(remaining, block.weights)).columns, axis=1), axis=0),)
+
+
+def calibrate(centered: Table, components: Array, rounding: Rounding) -> tuple[Calibration, Array]:
+    """Fix the outlier map's scales and cut-off, and find each component's share of dispersion."""
+    xp = namespace(components)
+    coordinates = centered.map(
+        _coordinates, components, rounding, n_columns=components.shape[0] + 1
+    )
+    median, mad, scale = column_spread(coordinates)
+    cutoff = float(median[-1] + _NORMAL_QUANTILE * mad[-1]) ** 1.5
+    # The components' own rounding shows in short rows at the scale of typical ones. And where
+    # most rows are equally far out, rounding alone must not lift them over the cut-off.
+    cutoff += rounding.share * (cutoff + float(lengths(mad[:-1])))
+    (dispersions,) = coordinates.sum(_dispersions)
+    drops = dispersions[:-1] - dispersions[1:]
+    shares = xp.maximum(drops, xp.zeros_like(drops)) / or_one(dispersions[0])
+    return Calibration(median[:-1], scale[:-1], cutoff, rounding), shares

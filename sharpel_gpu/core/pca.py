@@ -1,0 +1,161 @@
+"""The whole fit, from a table to a model, and what a model does to rows."""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from sharpel_gpu._arrays import Array, DType, full, namespace, transposed
+from sharpel_gpu.core import missing, outliers
+from sharpel_gpu.core.deflation import Lines, fit_lines
+from sharpel_gpu.core.line import Search, oriented
+from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.refinement import refine_l1, refine_trim
+from sharpel_gpu.core.statistics import column_medians, column_spread, shifted
+from sharpel_gpu.core.table import Block, LocalTable, Table
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """What to fit."""
+
+    n_components: int | float
+    center: bool
+    scale: bool
+    refine: str | None
+    search: Search
+    dtype: DType  # of the input, and so of the results
+    tick: Callable[[], None]  # called after each round of refinement or imputation
+
+
+class Model(NamedTuple):
+    """A finished fit."""
+
+    components: Array  # (k, m)
+    center: Array  # (m,), in the data's units
+    scale: Array  # (m,)
+    flat_columns: Array  # (m,) bool: scaled by something other than their MAD, which is zero
+    pivots: list[int]
+    objectives: list[float]
+    shares: Array  # (k,)
+    calibration: outliers.Calibration
+
+
+class _ScaledFit(NamedTuple):
+    center: Array  # in scaled units
+    components: Array
+    lines: Lines
+    rounding: outliers.Rounding
+    centered: Table
+
+
+def _divided(block: Block, scale: Array) -> Block:
+    return Block(block.columns / scale[:, None], block.weights)
+
+
+def _fit_centered(centered: Table, center: Array, recipe: Recipe) -> _ScaledFit:
+    """Fit a table from which `center` was subtracted already."""
+    lines = fit_lines(centered, recipe.n_components, recipe.search)
+    precision = float(namespace(center).finfo(recipe.dtype).eps)
+    rounding = outliers.rounding_of(centered, center, precision)
+    if recipe.refine is None:
+        return _ScaledFit(center, lines.components, lines, rounding, centered)
+    if recipe.refine == "trim":
+        offset, components = refine_trim(
+            centered, lines.components, rounding, center=recipe.center, tick=recipe.tick
+        )
+    else:
+        offset, components = refine_l1(
+            centered,
+            lines.components,
+            center=recipe.center,
+            keep_zeros=recipe.search.penalty > 0,
+            tick=recipe.tick,
+        )
+    return _ScaledFit(center + offset, components, lines, rounding, centered.map(shifted, offset))
+
+
+def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) -> Model:
+    xp = namespace(scale)
+    # Calibrate with the components as the user gets them: rounding can change which sign leads.
+    components = xp.astype(oriented(xp.astype(fit.components, dtype)), scale.dtype)
+    calibration, shares = outliers.calibrate(fit.centered, components, fit.rounding)
+    _, pivots, objectives = fit.lines
+    center = fit.center * scale
+    return Model(components, center, scale, flat_columns, pivots, objectives, shares, calibration)
+
+
+def _locate(table: Table, recipe: Recipe, *, medians: bool) -> tuple[Array, Array, Array]:
+    """Return the columns' medians (zeros unless asked for), their scales, and the flat ones."""
+    zeros = full((table.n_columns,), 0.0, table.like)
+    if recipe.scale:
+        spread = column_spread(table)
+        return spread.median if medians else zeros, spread.scale, spread.mad == 0
+    return column_medians(table) if medians else zeros, zeros + 1, zeros != 0
+
+
+def fit_model(load: Callable[[], Table], recipe: Recipe) -> Model:
+    """Fit a complete table. It is loaded here, so that no caller keeps the raw copy alive."""
+    table = load()
+    center, scale, flat_columns = _locate(table, recipe, medians=recipe.center)
+    if recipe.center:
+        table = table.map(shifted, center)
+    if recipe.scale:
+        table = table.map(_divided, scale)
+    return _finished(
+        _fit_centered(table, center / scale, recipe), scale, flat_columns, recipe.dtype
+    )
+
+
+def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe) -> Model:
+    """Fit (n, m) rows in the widest float that hold NaN, with weights of shape (n,)."""
+    known, observed = missing.split_gaps(rows)
+    medians, scale, flat_columns = _locate(
+        LocalTable.from_rows(known, transposed(observed) * weights), recipe, medians=True
+    )
+    del known, observed
+
+    def fit(filled: Array, eligible: Array) -> _ScaledFit:
+        table: Table = LocalTable.from_rows(filled, weights)
+        center = column_medians(table) if recipe.center else medians * 0
+        table = table.map(shifted, center)
+        search = dataclasses.replace(recipe.search, eligible=eligible)
+        recipe.tick()
+        return _fit_centered(table, center, dataclasses.replace(recipe, search=search))
+
+    result = missing.impute(rows / scale, weights, medians / scale, fit, center=recipe.center)
+    return _finished(result, scale, flat_columns, recipe.dtype)
+
+
+def scores_of(rows: Array, center: Array, scale: Array, components: Array, norm: str) -> Array:
+    """Project (n, m) rows, which may hold NaN, on orthonormal components; returns (n, k)."""
+    xp = namespace(rows)
+    rows = (rows - center) / scale
+    # With a full basis every norm gives the same scores.
+    if norm == "l2" or components.shape[0] == components.shape[1]:
+        return missing.fill_gaps(rows, components) @ components.T
+    if bool(xp.any(xp.isnan(rows))):
+        known, observed = missing.split_gaps(rows)
+        return l1_scores(known, components, observed)
+    return l1_scores(rows, components)
+
+
+def rows_of(scores: Array, center: Array, scale: Array, components: Array) -> Array:
+    """Turn (n, k) scores back into (n, m) rows."""
+    return scores @ components * scale + center
+
+
+def distances_of(
+    rows: Array,
+    center: Array,
+    scale: Array,
+    components: Array,
+    score_center: Array,
+    score_scale: Array,
+    rounding: outliers.Rounding,
+) -> Array:
+    """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2)."""
+    filled = missing.fill_gaps((rows - center) / scale, components)
+    scores, distances = outliers.decompose(transposed(filled), components, rounding)
+    along = outliers.score_distances(scores, score_center, score_scale)
+    return namespace(rows).stack([along, distances], axis=1)
