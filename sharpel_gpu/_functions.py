@@ -1,0 +1,220 @@
+"""The public functions."""
+
+import math
+import operator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from sharpel_gpu import _checks as checks
+from sharpel_gpu._arrays import Array, move, namespace, or_one, widest_float
+from sharpel_gpu._devices import beside, computing
+from sharpel_gpu._sources import RowMap, map_rows, opened
+from sharpel_gpu.core.line import Search, best_line, oriented, unit
+from sharpel_gpu.core.median import segment_medians
+from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.table import weighted
+from sharpel_gpu.kernels.batches import batch_elements, in_batches
+
+# Beyond this, rounding in the components decides the scores.
+_WORST_CONDITION = 1e10
+
+
+@dataclass(frozen=True, eq=False)
+class Line:
+    """A SharpEl line through the origin.
+
+    Attributes
+    ----------
+    direction : array of shape (m,)
+        A unit vector, with its largest entry positive.
+    coefficients : array of shape (m,)
+        The same line as the paper's v, with ``coefficients[pivot] == 1``.
+    pivot : int
+        The column that every point's projection preserves.
+    objective : float
+        z_p, the sum of the L1 distances to those projections, plus ``penalty·‖v‖₁``.
+    """
+
+    direction: Array
+    coefficients: Array
+    pivot: int
+    objective: float
+
+
+def fit_line(
+    X: Any,
+    *,
+    penalty: float = 0.0,
+    sample_weight: Any = None,
+    screen: bool = True,
+    device: str = "auto",
+    n_threads: int | None = None,
+) -> Line:
+    """Fit the SharpEl L1 line through the origin. The data is not centred.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, m)
+        NumPy, CuPy, PyTorch, Dask or another array-API array, or a data frame.
+    penalty : float, default=0.0
+        λ in the extra term λ‖v‖₁, which sets small loadings to exactly zero.
+    sample_weight : array-like of shape (n,), optional
+        An integer weight counts a row that many times.
+    screen : bool, default=True
+        Prove most pivots to be losers without sorting them. False sorts every pivot, as the paper
+        does; the answer is the same.
+    device : {"auto", "cpu", "cuda", "cuda:N"}, default="auto"
+        Where to compute. "auto" leaves device arrays where they are, and takes a GPU for host data
+        if the job is large enough.
+    n_threads : int, optional
+        By default all cores that CPU affinity and OMP_NUM_THREADS allow.
+
+    Returns
+    -------
+    Line
+        With `direction`, `coefficients`, `pivot` and `objective`. The arrays have the library and
+        device of `X` (NumPy for Dask), and are float32 if it is.
+
+    Examples
+    --------
+    >>> line = fit_line([[2, 1, 3], [3, 2, 1], [1, 3, 2]])
+    >>> line.pivot, round(line.objective, 4)
+    (0, 6.6667)
+    """
+    checks.check_penalty(penalty)
+    checks.check_flags(screen=screen)
+    checks.check_placement(device, n_threads)
+    with opened(checks.as_matrix(X), sample_weight, device, n_threads) as source:
+        table = source.load()
+        norms = checks.checked_norms(table, source.rows)
+        xp = namespace(norms)
+        if not bool(xp.any(norms > 0)):
+            raise ValueError("X is all zero, so every line fits it alike. Check the input.")
+        if source.weights is not None:
+            table = table.map(weighted)
+        line = best_line(table, norms, norms, Search(float(penalty), bool(screen)))
+        direction = oriented(xp.astype(unit(line.coefficients), source.dtype))
+        coefficients = xp.astype(line.coefficients, source.dtype)
+        if not bool(xp.all(xp.isfinite(coefficients))):
+            raise ValueError("The line's coefficients overflow float32. Pass X as float64.")
+    return Line(
+        move(direction, source.home), move(coefficients, source.home), line.pivot, line.objective
+    )
+
+
+def project(X: Any, components: Any, *, norm: str = "l1") -> Array:
+    """Find, for each row x, the scores α that minimise ‖x − α·components‖.
+
+    Parameters
+    ----------
+    X : array-like of shape (n, m)
+    components : array-like of shape (k, m)
+        Linearly independent; they need not be orthonormal.
+    norm : {"l1", "l2"}, default="l1"
+        With "l1", a few wrong cells do not move a row's scores.
+
+    Returns
+    -------
+    array of shape (n, k)
+        In the library and on the device of `X`; lazy for a Dask array.
+
+    Examples
+    --------
+    >>> project([[2.0, 2.0, 90.0]], [[1.0, 1.0, 1.0]])
+    array([[2.]])
+    """
+    checks.check_choice("norm", norm, ("l1", "l2"))
+    data, basis = checks.as_matrix(X), checks.as_matrix(components, "components")
+    if basis.shape[1] != data.shape[1]:
+        raise ValueError(
+            f"components has shape {tuple(basis.shape)}, but X has {data.shape[1]} columns. "
+            "Give one component to a row; transpose them if they are columns."
+        )
+    basis = basis.compute() if checks.is_dask(basis) else basis
+    with beside(basis):
+        checks.check_cells(basis, "components")
+        xp = namespace(basis)
+        basis = xp.astype(basis, widest_float(basis))
+        sizes = or_one(xp.max(xp.abs(basis), axis=1, keepdims=True))
+        left, singular, right = xp.linalg.svd(basis / sizes, full_matrices=False)
+        if basis.shape[0] > basis.shape[1] or not bool(
+            singular[-1] * _WORST_CONDITION > singular[0]
+        ):
+            raise ValueError(
+                "components are linearly dependent, so the scores are not determined. "
+                "Drop the redundant ones."
+            )
+        inverse = (right.T / singular) @ (left / sizes).T
+    # With a full basis every norm gives the same scores.
+    if norm == "l2" or basis.shape[0] == basis.shape[1]:
+        row_map = RowMap(operator.matmul, (inverse,), basis.shape[0])
+    else:
+        row_map = RowMap(l1_scores, (basis,), basis.shape[0])
+    return map_rows(row_map, data, "auto", None)
+
+
+def weighted_median(values: Any, weights: Any, *, axis: int = -1) -> Array:
+    """Return the first sorted value whose cumulative weight exceeds half of the total.
+
+    On a tie that is the upper median, as in the paper's example.
+
+    Parameters
+    ----------
+    values : array-like
+    weights : array-like
+        Not negative, with a positive sum along `axis`. Of the shape of `values`, or one that
+        broadcasts to it, or one-dimensional and as long as `axis`.
+    axis : int, default=-1
+
+    Returns
+    -------
+    array
+        The shape of `values` without `axis`, in its library and on its device.
+
+    Examples
+    --------
+    >>> weighted_median([[1, 2, 3, 4], [1, 2, 3, 4]], [[1, 1, 1, 1], [5, 1, 1, 1]])
+    array([3., 1.])
+    """
+    data, weights = checks.as_real_array(values, "values"), checks.as_real_array(weights, "weights")
+    if checks.is_dask(data) or checks.is_dask(weights):
+        raise TypeError("weighted_median needs arrays in memory. Call .compute() first.")
+    if not (checks.is_number(axis, int | np.integer) and -data.ndim <= axis < data.ndim):
+        raise ValueError(f"axis={axis!r} is not an axis of values, of shape {tuple(data.shape)}.")
+    length = data.shape[axis]
+    if length == 0:
+        raise ValueError("values is empty along axis, so it has no median.")
+
+    with computing(data, "auto" if not isinstance(data, np.ndarray) else "cpu", None) as data:
+        xp, wide = namespace(data), widest_float(data)
+        precision = float(xp.finfo(checks.result_dtype(weights, data)).eps)
+        weights = move(weights, data, wide)
+        checks.check_weights(weights, "weights")
+        if tuple(weights.shape) == (length,):
+            weights = xp.reshape(weights, (length,) + (1,) * (data.ndim - 1 - axis % data.ndim))
+        try:
+            weights = xp.broadcast_to(weights, data.shape)
+        except (ValueError, RuntimeError):
+            raise ValueError(
+                f"weights of shape {tuple(weights.shape)} do not fit values of shape "
+                f"{tuple(data.shape)}. Give one weight for each value along axis."
+            ) from None
+        shape = tuple(extent for d, extent in enumerate(data.shape) if d != axis % data.ndim)
+        segments, weights = (
+            xp.reshape(xp.moveaxis(each, axis, -1), (math.prod(shape), length))
+            for each in (xp.astype(data, checks.result_dtype(data, data), copy=False), weights)
+        )
+        if not bool(xp.all(xp.isfinite(segments))):
+            raise ValueError("values contains NaN or infinity. Drop or replace them.")
+        largest = xp.max(weights, axis=1, keepdims=True)
+        if not bool(xp.all(largest > 0)):
+            raise ValueError("weights are all zero along axis. Give some value a positive weight.")
+
+        def medians(part: slice) -> tuple[Array, ...]:
+            shrunk = weights[part, :] / largest[part, :]  # so that their sum cannot overflow
+            return segment_medians(segments[part, :], shrunk, precision=precision)
+
+        (result,) = in_batches(medians, segments.shape[0], batch_elements(data) // length)
+        return xp.reshape(result, shape)[()]

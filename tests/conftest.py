@@ -1,0 +1,64 @@
+import functools
+import importlib.util
+import os
+
+# scikit-learn skips its array-API checks unless SciPy sees this before it is imported.
+os.environ.setdefault("SCIPY_ARRAY_API", "1")
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sharpel_gpu._devices import gpu_problem
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and (problem := gpu_problem()):
+        pytest.skip(f"needs a GPU: {problem}")
+
+
+class Backend:
+    """Puts NumPy test data into one array library, on one device."""
+
+    def __init__(self, name, convert):
+        self.name = name
+        self._convert = convert
+
+    def asarray(self, data):
+        return self._convert(np.array(data))
+
+
+def _backend(name):
+    if name == "numpy":
+        return Backend(name, np.asarray)
+    module = importlib.import_module(name)
+    if name == "array_api_strict":
+        return Backend(name, functools.partial(module.asarray, device=module.Device("device1")))
+    return Backend(name, module.asarray)
+
+
+# PyTorch is too large a download to ask of everyone, so its cases exist only where it does.
+_OPTIONAL = ["torch"] if importlib.util.find_spec("torch") else []
+
+
+@pytest.fixture(
+    params=["numpy", "array_api_strict", *_OPTIONAL, pytest.param("cupy", marks=pytest.mark.gpu)]
+)
+def xp(request):
+    """Each back end in turn."""
+    return _backend(request.param)
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
