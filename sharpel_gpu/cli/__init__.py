@@ -1,0 +1,73 @@
+"""The `sharpel` command. Each subcommand imports its work late, so that --help is instant."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from sharpel_gpu import __version__
+from sharpel_gpu.cli import doctor, flags
+from sharpel_gpu.cli.console import OneLineErrors
+
+
+@click.group(cls=OneLineErrors, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="sharpel")
+def main() -> None:
+    """Find the main directions in a table, and its odd rows, by PCA that resists outliers.
+
+    Try `sharpel demo`, then `sharpel fit data.xlsx -k 3 -o out`.
+    """
+
+
+@main.command()
+@flags.data
+@flags.components
+@flags.output("sharpel-fit")
+@flags.column_choice
+@flags.reading
+@flags.model
+@flags.computing
+def fit(**given: Any) -> None:
+    """Analyse a table and write a report.
+
+    DATA is a CSV, TSV, text, Excel, Parquet or .npy file, which may be gzipped, or - for standard
+    input. The output folder gets report.html, scores.csv, loadings.csv and model.npz.
+
+    COLUMNS is a name, a number counted from 1, a range FIRST:LAST, or several with commas between.
+    """
+    from sharpel_gpu.cli.jobs import run_fit
+
+    run_fit(given)
+
+
+@main.command()
+@click.argument("model", type=click.Path(exists=True, dir_okay=False, path_type=Path))
+@flags.data
+@flags.output("sharpel-transform")
+@flags.reading
+@flags.computing
+def transform(**given: Any) -> None:
+    """Score new rows with a saved model.
+
+    MODEL is a model.npz from `sharpel fit`. The columns of DATA are matched to it by name, in any
+    order. The output folder gets scores.csv.
+    """
+    from sharpel_gpu.cli.jobs import run_transform
+
+    run_transform(given)
+
+
+@main.command("demo")
+@flags.output("sharpel-demo")
+def demo_command(**given: Any) -> None:
+    """See SharpEl and ordinary PCA on a spoiled table.
+
+    It takes real measurements that come with scikit-learn, spoils some rows, shows how far each
+    method moves, and writes the same files as `sharpel fit`. Nothing is downloaded.
+    """
+    from sharpel_gpu.cli.jobs import run_demo
+
+    run_demo(given)
+
+
+main.add_command(doctor.doctor)

@@ -1,0 +1,199 @@
+"""The flags of the commands. Those that set an estimator option carry that option's name."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+
+_SEPARATORS = {"comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
+_DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+
+
+def _together(*decorators: Decorator) -> Decorator:
+    def decorate(command: Any) -> Any:
+        for decorator in reversed(decorators):
+            command = decorator(command)
+        return command
+
+    return decorate
+
+
+def _component_count(text: str) -> int | float | str:
+    if text == "all":
+        return text
+    if text.isdecimal() and int(text) > 0:
+        return int(text)
+    if re.fullmatch(r"0?\.\d+", text) and float(text) > 0:
+        return float(text)
+    raise ValueError(f"{text!r} is not a count from 1 up, a fraction such as 0.9, or 'all'.")
+
+
+def _separator(text: str) -> str:
+    separator = _SEPARATORS.get(text, text)
+    if len(separator) != 1 or separator in '"\r\n':
+        raise ValueError("give one character, or comma, semicolon, tab or space.")
+    return separator
+
+
+def _decimal_mark(text: str) -> str:
+    if text not in _DECIMAL_MARKS:
+        raise ValueError("give point or comma.")
+    return _DECIMAL_MARKS[text]
+
+
+def _device(text: str) -> str:
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", text):
+        raise ValueError("give auto, cpu, cuda or cuda:N.")
+    return text
+
+
+def _row_spans(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> tuple[range, ...]:
+    spans = []
+    for part in (part for text in texts for part in text.split(",")):
+        ends = re.fullmatch(r"\s*(\d+)(?:[-:](\d+))?\s*", part)
+        if not ends or not 0 < int(ends[1]) <= int(ends[2] or ends[1]):
+            raise click.BadParameter(f"{part!r} is not a row from 1 up, or a range such as 2:5.")
+        spans.append(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
+    return tuple(spans)
+
+
+def _columns(flag: str, purpose: str) -> Decorator:
+    return click.option(flag, multiple=True, metavar="COLUMNS", help=purpose)
+
+
+def output(folder: str) -> Decorator:
+    """Return the flags that say where results go."""
+    return _together(
+        click.option(
+            "-o",
+            "--output",
+            type=click.Path(path_type=Path),
+            default=folder,
+            metavar="DIR",
+            help=f"Folder for the results.  [default: {folder}]",
+        ),
+        click.option("--json", is_flag=True, help="Print one JSON object instead of the summary."),
+    )
+
+
+data = click.argument(
+    "data", type=click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
+)
+
+components = click.option(
+    "-k",
+    "--components",
+    type=_component_count,
+    metavar="K",
+    help="How many components: a count, a share of the dispersion such as 0.9, or all.  "
+    "[default: 2]",
+)
+
+column_choice = _together(
+    _columns("--columns", "Analyse only these columns."),
+    click.option("--weights", metavar="COLUMN", help="Column that holds each row's weight."),
+)
+
+reading = _together(
+    _columns("--exclude", "Leave these columns out."),
+    _columns("--label", "Name the rows by these columns, and do not analyse them."),
+    click.option("--sheet", metavar="NAME", help="Sheet of a workbook, by name or number."),
+    click.option(
+        "--header-row",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Row that holds the column names; those above are skipped.",
+    ),
+    click.option("--no-header", is_flag=True, help="The table has no column names."),
+    click.option(
+        "--skip-rows",
+        multiple=True,
+        callback=_row_spans,
+        metavar="ROWS",
+        help="Rows of the file to leave out, such as 2,150:152.",
+    ),
+    click.option(
+        "--separator",
+        type=_separator,
+        metavar="CHAR",
+        help="One character, or comma, semicolon, tab or space.",
+    ),
+    click.option("--decimal", type=_decimal_mark, metavar="[point|comma]", help="Decimal mark."),
+    click.option("--encoding", metavar="NAME", help="Text encoding, such as cp1251 or gbk."),
+    click.option(
+        "--na",
+        multiple=True,
+        metavar="TEXT",
+        help="A further word or number that means missing. May be repeated.",
+    ),
+    click.option(
+        "--missing",
+        type=click.Choice(["impute", "raise"]),
+        default="impute",
+        show_default=True,
+        help="Fill in empty cells, or stop at the first.",
+    ),
+)
+
+model = _together(
+    click.option(
+        "--center/--no-center",
+        default=True,
+        help="Subtract each column's median.  [default: center]",
+    ),
+    click.option(
+        "--scale/--no-scale",
+        help="Divide each column by its spread; use it when units differ.  [default: no-scale]",
+    ),
+    click.option(
+        "--refine",
+        type=click.Choice(["l1", "trim"]),
+        help="Polish the fit: l1 if single cells are wrong, trim if whole rows are.",
+    ),
+    click.option(
+        "--penalty",
+        type=click.FloatRange(min=0),
+        default=0.0,
+        metavar="NUMBER",
+        help="Push small loadings to zero.  [default: 0]",
+    ),
+    click.option(
+        "--projection",
+        type=click.Choice(["l1", "l2"]),
+        default="l1",
+        show_default=True,
+        help="Scores by least absolute error or by least squares.",
+    ),
+    click.option(
+        "--screen/--no-screen",
+        default=True,
+        help="--no-screen sorts every pivot: same answer, much slower.",
+    ),
+)
+
+computing = _together(
+    click.option(
+        "--device",
+        type=_device,
+        default="auto",
+        metavar="[auto|cpu|cuda|cuda:N]",
+        help="Where to compute.  [default: auto]",
+    ),
+    click.option(
+        "--threads",
+        "n_threads",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="CPU threads.  [default: all]",
+    ),
+    click.option("--scheduler", metavar="ADDRESS", help="Compute on a running Dask cluster."),
+    click.option(
+        "--progress/--no-progress",
+        default=None,
+        help="Show progress bars.  [default: only in a terminal]",
+    ),
+)

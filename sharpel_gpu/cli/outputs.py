@@ -1,0 +1,121 @@
+"""The output folder, and the CSV files in it."""
+
+import codecs
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import takewhile
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+
+from sharpel_gpu._files import atomic_path
+from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading.options import distinct
+from sharpel_gpu.cli.wording import component_names
+
+
+@contextmanager
+def output_files(
+    folder: Path, names: Sequence[str], inputs: Sequence[Path | None]
+) -> Iterator[dict[str, Path]]:
+    """Check the folder, and yield a scratch path for each file. None in `inputs` is stdin.
+
+    Earlier results are replaced only once every file is complete. A failed run leaves nothing.
+    """
+    for name in names:
+        _check_target(folder / name, inputs)
+    created = list(takewhile(lambda level: not os.path.lexists(level), (folder, *folder.parents)))
+    try:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=folder).close()
+        except OSError as error:
+            reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+            raise ValueError(
+                f"Cannot write to the folder {folder} ({reason}). Choose another with -o."
+            ) from error
+        with ExitStack() as stack:
+            yield {name: stack.enter_context(atomic_path(folder / name)) for name in names}
+    except BaseException:
+        for level in created:
+            with suppress(OSError):
+                level.rmdir()
+        raise
+
+
+def _check_target(target: Path, inputs: Sequence[Path | None]) -> None:
+    try:
+        status = target.stat()
+    except OSError:
+        return
+    for path in inputs:
+        with suppress(OSError):  # Standard input need not be a file.
+            given = os.fstat(sys.stdin.fileno()) if path is None else path.stat()
+            if os.path.samestat(status, given):
+                raise ValueError(f"{target} is the input. Choose another output folder with -o.")
+    try:
+        # This also finds a file that Excel holds open, before the fit and not after it.
+        target.open("rb+").close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot replace {target} ({error.strerror}). Close it if it is open, or choose "
+            "another folder with -o."
+        ) from error
+
+
+def _inert(cells: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    return pc.replace_substring_regex(cells, r"^(\s*[-=+@])", r"'\1")
+
+
+def _write_header(file: IO[bytes], names: list[str], texts: Sequence[Any]) -> None:
+    header = _inert(pa.array(names))
+    # Without the mark Excel garbles UTF-8; with it, some plain readers garble the first name.
+    if not all(pc.all(pc.string_is_ascii(cells)).as_py() for cells in (header, *texts)):
+        file.write(codecs.BOM_UTF8)
+    is_plain = not pc.any(pc.match_substring_regex(header, '[,;"\t\r\n]')).as_py()
+    _write_rows(
+        file, [header[j : j + 1] for j in range(len(names))], "none" if is_plain else "needed"
+    )
+
+
+def _write_rows(file: IO[bytes], columns: list[Any], quoting: str = "needed") -> None:
+    rows = pa.table(columns, names=[str(position) for position in range(len(columns))])
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
+    pyarrow.csv.write_csv(rows, file, options)
+
+
+def write_loadings(path: Path, columns: list[str], components: np.ndarray) -> None:
+    """Write one row for each column of the table, and one column for each component."""
+    names = pa.array(columns)
+    with path.open("wb") as file:
+        _write_header(file, ["column", *component_names(len(components))], [names])
+        _write_rows(file, [_inert(names), *components])
+
+
+class ScoreWriter:
+    """Writes scores.csv a block at a time."""
+
+    FINDINGS = ("score_distance", "orthogonal_distance", "is_outlier")
+
+    def __init__(self, file: IO[bytes], table: Table, n_components: int) -> None:
+        self._file, self._table = file, table
+        results = [*component_names(n_components), *self.FINDINGS]
+        # If a label has the name of a result, it is the label that is renamed.
+        labels = distinct(["row", *results, *table.labels])[1 + len(results) :]
+        _write_header(file, ["row", *labels, *results], list(table.labels.values()))
+
+    def write(self, start: int, scores: np.ndarray, found: Any) -> None:
+        """Append the rows from position `start` on."""
+        rows = slice(start, start + len(scores))
+        labels = [_inert(cells[rows]) for cells in self._table.labels.values()]
+        findings = [getattr(found, name) for name in self.FINDINGS]
+        numbers = np.asarray(self._table.row_numbers[rows])
+        _write_rows(self._file, [numbers, *labels, *scores.T, *findings])

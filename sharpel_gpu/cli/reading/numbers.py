@@ -1,0 +1,165 @@
+"""Turn cells of text into numbers, however their country or their spreadsheet spells them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sharpel_gpu.cli.reading.options import ReadOptions
+from sharpel_gpu.cli.wording import cell_at, quoted
+
+MISSING = (
+    *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing"),
+    *("<na>", "\\n", "?", ".", "..", "...", "…", "-", "--", "---", "–", "—"),
+    *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
+)
+_PADDING = " \t\r\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
+_RESPELLINGS = (
+    (r"[−–]", "-"),
+    (r"^([-+(]?) ?\p{Sc} ?| ?\p{Sc}(\)?)$", r"\1\2"),
+    (r"^\( ?(.*?) ?\)$", r"-\1"),
+    (r"^(.*\d)-$", r"-\1"),
+    (r" ?%$", ""),
+    (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),  # Fortran's exponent
+)
+
+
+def trimmed(cells: Sequence[str] | pa.Array) -> pa.Array:
+    """Return the cells as an Arrow array, without padding."""
+    if not isinstance(cells, pa.Array):
+        cells = pa.array(cells, pa.large_string())
+    return pc.utf8_trim(cells, _PADDING)
+
+
+def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+    """Return which cells contain a regular expression."""
+    return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
+
+
+def _plain_numbers(cells: pa.Array, mark: str) -> np.ndarray:
+    is_plain = matches(cells, rf"^[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?$")
+    plain = cells.filter(is_plain)
+    if mark != ".":
+        plain = pc.replace_substring(plain, mark, ".")
+    values = np.full(len(cells), np.nan)
+    values[is_plain] = pc.cast(pc.utf8_ltrim(plain, "+"), pa.float64()).to_numpy()
+    return values
+
+
+def _dressed_numbers(cells: pa.Array, mark: str) -> np.ndarray:
+    """Read numbers with grouped digits, a currency or percent sign, or an unusual minus."""
+    cells = pc.utf8_normalize(cells, "NFKC")
+    divisor = np.where(matches(cells, r"%\)?$"), 100, 1)
+    for pattern, replacement in _RESPELLINGS:
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    group = "[, '’]" if mark == "." else "[. '’]"
+    lakhs = r"(,\d\d)*" if mark == "." else ""
+    is_grouped = matches(cells, rf"^[-+]?[1-9]\d{{0,2}}{lakhs}({group}\d{{3}})+([{mark}]\d*)?$")
+    cells = pc.if_else(is_grouped, pc.replace_substring_regex(cells, group, ""), cells)
+    return _plain_numbers(cells, mark) / divisor
+
+
+def numbers_with(cells: pa.Array, mark: str) -> np.ndarray:
+    """Return the value of each cell given the decimal mark, or NaN where it is no number."""
+    values = _plain_numbers(cells, mark)
+    rest = np.flatnonzero(np.isnan(values))
+    # \p{No} is left out because normalising would turn 10² into 102.
+    others = cells.take(rest)
+    rest = rest[matches(others, r"\p{Nd}") & matches(others, r"^([^\pL\p{No}]|\d[eEdD])*$")]
+    if rest.size:
+        values[rest] = _dressed_numbers(cells.take(rest), mark)
+    return values
+
+
+def any_numbers(cells: pa.Array) -> np.ndarray:
+    """Return the value of each cell that is a number with either decimal mark, else NaN."""
+    values = numbers_with(cells, ".")
+    rest = np.isnan(values)
+    values[rest] = numbers_with(cells.filter(rest), ",")
+    return values
+
+
+def find_words(cells: pa.Array, values: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Return which cells are neither numbers nor spellings of a missing value."""
+    is_word = np.isnan(values)
+    spellings = pa.array([*MISSING, *(word.strip().lower() for word in options.na)], cells.type)
+    is_missing = pc.is_in(pc.utf8_lower(cells.filter(is_word)), spellings)
+    is_word[is_word.copy()] = ~is_missing.to_numpy(zero_copy_only=False)
+    return is_word
+
+
+class NumberReader:
+    """Read blocks of cells, learning each column's decimal mark from the first that show it."""
+
+    def __init__(self, width: int, options: ReadOptions, separator: str | None = None) -> None:
+        self._options = options
+        self._separator = separator
+        self._marks = np.full(width, options.decimal or "")
+        # Columns in which 1,234 need not be understood, since they are not analysed.
+        self.ignored = np.zeros(width, dtype=bool)
+
+    @property
+    def saw_decimal_comma(self) -> bool:
+        """Whether some column is read with a decimal comma."""
+        return bool((self._marks == ",").any())
+
+    def read(
+        self,
+        cells: pa.Array,
+        row_numbers: np.ndarray,
+        names: list[str],
+        stored: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values and the word mask, each (rows, width), of cells given row by row.
+
+        `stored` marks the cells that a workbook holds as numbers, whatever the decimal mark.
+        """
+        shape = (-1, len(self._marks))
+        values = numbers_with(cells, ".").reshape(shape)
+        if (self._marks != ".").any():
+            marked = matches(cells, "[.,]").reshape(shape) & (self._marks != ".")
+            if stored is not None:
+                marked &= ~stored.reshape(shape)
+            with_comma = values.copy()
+            with_comma[marked] = numbers_with(cells.filter(marked.ravel()), ",")
+            doubt = self._learn_marks(values, with_comma, marked)
+            if doubt is not None:
+                row, column = doubt
+                cell = quoted(cells[row * len(names) + column].as_py())
+                raise ValueError(
+                    f"{cell_at(row_numbers[row], names[column])}: the mark in {cell} could be a "
+                    "decimal mark or a thousands separator. Name the decimal mark with "
+                    "--decimal point or --decimal comma."
+                )
+            values = np.where(self._marks == ",", with_comma, values)
+        return values, find_words(cells, values.ravel(), self._options).reshape(shape)
+
+    def _learn_marks(
+        self, with_point: np.ndarray, with_comma: np.ndarray, marked: np.ndarray
+    ) -> tuple[int, int] | None:
+        """Settle the columns that these cells can settle; return a cell that stays in doubt."""
+        point, comma = ~np.isnan(with_point), ~np.isnan(with_comma)
+        lead = (point & ~comma).sum(axis=0) - (comma & ~point).sum(axis=0)
+        shown = (self._marks == "") & (point != comma).any(axis=0)
+        self._marks[shown] = np.where(lead[shown] >= 0, ".", ",")
+
+        either = point & comma & (with_point != with_comma) & (self._marks == "") & ~self.ignored
+        if not either.any():
+            return None
+        known = set(self._marks[~self.ignored].tolist()) - {""}
+        if len(known) == 1:
+            self._marks[either.any(axis=0)] = known.pop()
+            return None
+        # 1.234 is taken at face value, unless the file has the signs of a decimal-comma country:
+        # semicolons, or a column in which only the numbers from 1.000 up have a point.
+        doubtful = either & (np.abs(with_point) > np.abs(with_comma))
+        if self._separator == ";" or known:
+            doubtful = either
+        elif self._separator != ",":
+            doubtful |= either & (point & ~marked & (with_point != 0)).any(axis=0)
+        if doubtful.any():
+            row, column = np.argwhere(doubtful)[0]
+            return int(row), int(column)
+        self._marks[either.any(axis=0)] = "."
+        return None

@@ -1,0 +1,154 @@
+"""Decide which columns are analysed, which label the rows, and which are set aside."""
+
+import re
+import shlex
+import unicodedata
+import warnings
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions, default_name, distinct
+from sharpel_gpu.cli.reading.table import Block, Sheet
+from sharpel_gpu.cli.wording import counted, named, printable, quoted
+
+ANALYSED, WEIGHTS, EMPTY = "analysed", "weights", "empty"
+EXCLUDED, NOT_CHOSEN = "excluded", "not chosen"
+LABEL, TEXT, INDEX = "label", "text", "identifier"
+LABELLING = (LABEL, INDEX, TEXT)
+
+_IDENTIFIER = re.compile(
+    r"(?i:id|index|#|no\.|row|row[ _.]?names?|date|timestamp|.*[ _.]id|unnamed: 0(\.\d)?)"
+    r"|.*[a-z]I[dD]"
+)
+_TIME = re.compile(r"(^|[ _.])(date|datum|day|time|datetime|timestamp)($|[ _.])", re.IGNORECASE)
+# About 1980 to 2065, as a spreadsheet's day numbers and as Unix seconds and milliseconds.
+_DATE_SPANS = ((29_000, 60_000), (3e8, 3e9), (3e11, 3e12))
+_WITH_UNIT = r"^[-+]?\d[\d.,]* ?(?P<unit>[^\d\s.,][^\d]{0,7}[23]?)$"
+
+
+def column_names(written: list[str]) -> list[str]:
+    """Give every column a name of its own, on one line."""
+    tidy = (" ".join(unicodedata.normalize("NFC", name).split()) for name in written)
+    return distinct(name or default_name(position) for position, name in enumerate(tidy))
+
+
+def as_argument(text: str) -> str:
+    """Return a name or a cell as it would be typed after a flag."""
+    return shlex.quote(printable(text, 60))
+
+
+def unanalysed(names: list[str], options: ReadOptions) -> list[int]:
+    """Return the columns that the flags keep out of the analysis."""
+    finder = ColumnFinder(names)
+    left_out = finder.select("--exclude", options.exclude) + finder.select("--label", options.label)
+    if options.columns:
+        used = finder.select("--columns", options.columns)
+        used += finder.select("--weights", [options.weights] if options.weights else [])
+        left_out += set(range(len(names))) - set(used)
+    return left_out
+
+
+class Roles:
+    """The role of each column. One that is EMPTY so far gets its role from its first cells."""
+
+    def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
+        self.names = column_names(sheet.names)
+        self._written = sheet.names
+        self.of = np.full(len(self.names), EMPTY, dtype=object)
+        finder = ColumnFinder(self.names)
+        self.chosen = finder.select("--columns", options.columns) or None
+        if options.model_columns:
+            self.chosen = self._match_model(finder, options.model_columns)
+        self.given_labels = finder.select("--label", options.label)
+        weights = finder.select("--weights", [options.weights] if options.weights else [])
+        if len(weights) > 1:
+            raise ValueError("--weights takes one column.")
+        self.weights = weights[0] if weights else None
+        self.of[sheet.index_columns] = INDEX
+        self.of[self.chosen or []] = ANALYSED
+        self.of[finder.select("--exclude", options.exclude)] = EXCLUDED
+        self.of[self.given_labels] = LABEL
+        self.of[weights] = WEIGHTS
+
+    def having(self, *roles: str) -> list[int]:
+        """Return the columns that have one of these roles."""
+        return [position for position, role in enumerate(self.of) if role in roles]
+
+    def analysed(self) -> list[int]:
+        """Return the columns to analyse, in the order asked for."""
+        return [j for j in self.chosen or range(len(self.of)) if self.of[j] == ANALYSED]
+
+    def set_aside(self) -> dict[str, str]:
+        """Return the reason for each column not analysed, but for the blank margins of a table."""
+        return {
+            self.names[j]: role
+            for j, role in enumerate(self.of)
+            if role != ANALYSED and (role != EMPTY or self._written[j] or not any(self._written))
+        }
+
+    def learn(self, block: Block) -> None:
+        """Give a role to the columns whose first cells are in this block."""
+        numbers = (~np.isnan(block.values)).sum(axis=0)
+        words = block.is_word.sum(axis=0)
+        for j in np.flatnonzero((self.of == EMPTY) & (numbers + words > 0)).tolist():
+            if self._is_identifier(j, block):
+                self.of[j] = INDEX
+            elif words[j] > numbers[j]:
+                self.of[j] = TEXT
+                if self.chosen is None:
+                    self._caution_if_numeric(j, block, numbers[j])
+            else:
+                self.of[j] = ANALYSED if self.chosen is None else NOT_CHOSEN
+
+    def _is_identifier(self, column: int, block: Block) -> bool:
+        if not self._written[column]:
+            # pandas and R leave the heading of their index blank.
+            is_first = not (self.of[:column] != EMPTY).any() and not any(self._written[:column])
+            return is_first and any(self._written)
+        name, values = self.names[column], block.values[:, column]
+        values = values[np.isfinite(values)]
+        if not values.size:
+            return False
+        if _TIME.search(name) and any(a < values.min() <= values.max() < b for a, b in _DATE_SPANS):
+            return True
+        return bool(_IDENTIFIER.fullmatch(name) and (values == np.floor(values)).all())
+
+    def _caution_if_numeric(self, column: int, block: Block, n_numbers: int) -> None:
+        name = self.names[column]
+        words = block.text(column).filter(block.is_word[:, column])
+        units = pc.extract_regex(words, _WITH_UNIT)
+        example = words[0].as_py()
+        if n_numbers:
+            warnings.warn(
+                f"Column {quoted(name)} has {counted(n_numbers, 'number')} among words such as "
+                f"{quoted(example)}, so it was not analysed. If the word marks a missing value, "
+                f"add --na={as_argument(example)}.",
+                stacklevel=1,
+            )
+        elif not units.null_count and len(units.field("unit").unique()) <= 2:
+            warnings.warn(
+                f"Column {quoted(name)} has units in its cells ({quoted(example)}), so it was not "
+                "analysed. To analyse it, move the unit into the heading.",
+                stacklevel=1,
+            )
+
+    def _match_model(self, finder: ColumnFinder, wanted: tuple[str, ...]) -> list[int] | None:
+        """Return the model's columns in its order, or None if one side has no names."""
+        found = [finder.find(name) for name in wanted]
+        positions = [position for position in found if position is not None]
+        if len(set(positions)) == len(wanted):
+            return positions
+        if not any(self._written) or all(re.fullmatch(r"column_\d+", name) for name in wanted):
+            warnings.warn(
+                "The file or the model has no column names, so columns were matched by position.",
+                stacklevel=1,
+            )
+            return None
+        absent = [
+            name for name, j in zip(wanted, found, strict=True) if found.count(j) > 1 or j is None
+        ]
+        raise ValueError(
+            f"The model needs {named('column', absent)}, which the file lacks. Add or rename the "
+            "columns, or check --header-row and --sheet."
+        )

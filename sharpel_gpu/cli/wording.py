@@ -1,0 +1,44 @@
+"""Phrases that messages, summaries and the report share."""
+
+from collections.abc import Sequence
+
+from sharpel_gpu.plot import _printable as printable
+
+
+def counted(count: int, noun: str) -> str:
+    """Return "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def quoted(text: str) -> str:
+    """Quote a name or a cell so that it is safe, and short enough, for a one-line message."""
+    return f"'{printable(text, 40)}'"
+
+
+def listed(items: Sequence[object], most: int = 5) -> str:
+    """Join the first few items, quoting those that are text, and count the rest."""
+    shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def named(noun: str, items: Sequence[object]) -> str:
+    """Return "row 4" or "columns 'a', 'b'"."""
+    return f"{noun}{'' if len(items) == 1 else 's'} {listed(items)}"
+
+
+def in_bytes(size: float) -> str:
+    """Return a size such as "1.5 GB"."""
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= factor:
+            return f"{size / factor:,.1f} {unit}"
+    return f"{size / 1e3:,.1f} kB"
+
+
+def component_names(count: int) -> list[str]:
+    """Return PC1, PC2, ..."""
+    return [f"PC{number}" for number in range(1, count + 1)]
+
+
+def cell_at(row_number: int, column: str) -> str:
+    """Return "Row 4, column 'a'", to begin a message."""
+    return f"Row {row_number}, column {quoted(column)}"
