@@ -8,9 +8,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.cuda.tools import require_program
+from tests.cuda.tools import ROOT, require_program
 
-ROOT = Path(__file__).parents[1]
 DOCKERFILE = ROOT / "docker" / "Dockerfile"
 INSTRUCTIONS = DOCKERFILE.read_text().replace("\\\n", "")
 STAGES = dict(re.findall(r"^FROM \S+ AS (\w+)\n(.*?)(?=^FROM|\Z)", INSTRUCTIONS, re.M | re.S))

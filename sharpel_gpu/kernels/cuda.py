@@ -197,21 +197,18 @@ _problems: dict[tuple[int, DType], str | None] = {}
 _problems_lock = threading.Lock()
 
 
-def checked_kernel(columns: Array) -> Kernel:
-    """Return the CUDA kernel if it works on the device and dtype of `columns`, else the portable.
+def kernel_problem(columns: Array) -> str | None:
+    """Say what is wrong with the kernel for the device and dtype of `columns`, if anything.
 
     The check runs, and warns, once for each device and dtype.
     """
     key = (columns.device.id, columns.dtype)
     with _problems_lock:
-        first_use = key not in _problems
-        if first_use:
-            with columns.device:
-                _problems[key] = _self_check(columns.dtype)
-        problem = _problems[key]
-    if problem is None:
-        return tangents
-    if first_use:
+        if key in _problems:
+            return _problems[key]
+        with columns.device:
+            problem = _problems[key] = _self_check(columns.dtype)
+    if problem:
         warnings.warn(
             f"The {columns.dtype} CUDA kernel on GPU {columns.device.id} {problem}. The portable "
             "kernel runs on the GPU in its place, with the same results but more slowly. Please "
@@ -219,4 +216,9 @@ def checked_kernel(columns: Array) -> Kernel:
             RuntimeWarning,
             stacklevel=2,
         )
-    return portable.tangents
+    return problem
+
+
+def checked_kernel(columns: Array) -> Kernel:
+    """Return the CUDA kernel if it works for `columns`, and the portable one if not."""
+    return portable.tangents if kernel_problem(columns) else tangents

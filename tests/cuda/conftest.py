@@ -1,3 +1,4 @@
+import functools
 import sys
 
 import pytest
@@ -30,3 +31,10 @@ def few_blocks(monkeypatch):
     """Make small calls take the paths of huge ones: full blocks, and several launches."""
     monkeypatch.setattr(cuda, "TILED", cuda.TILED._replace(blocks=2))
     monkeypatch.setattr(cuda, "STREAMED", cuda.STREAMED._replace(blocks=2))
+
+
+@pytest.fixture
+def first_use(monkeypatch):
+    """Forget compiled kernels and their verdicts, for one test."""
+    monkeypatch.setattr(cuda, "_problems", {})
+    monkeypatch.setattr(cuda, "_compiled", functools.cache(cuda._compiled.__wrapped__))

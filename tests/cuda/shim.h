@@ -106,6 +106,6 @@ static const char* signature(void (*)(Parameters...)) {
 
 }  // namespace shim
 
-#define EXPORT_KERNEL(index, ...)                                                          \
-    extern "C" const char* signature_##index() { return shim::signature(__VA_ARGS__); }    \
-    extern "C" int run_##index(const shim::Launch* launch) { return shim::run(__VA_ARGS__, launch); }
+#define EXPORT_KERNEL(index, ...)                                                       \
+    extern "C" const char* signature_##index() { return shim::signature(__VA_ARGS__); } \
+    extern "C" int run_##index(const shim::Launch* with) { return shim::run(__VA_ARGS__, with); }

@@ -12,7 +12,7 @@ import pytest
 from sharpel_gpu.kernels import cuda
 from tests.cuda import shim
 from tests.cuda.cases import assert_matches_portable
-from tests.cuda.tools import missing
+from tests.cuda.tools import ROOT, missing
 
 BARRIER_LINES = [
     number for number, line in enumerate(cuda.source().splitlines(), 1) if "__syncthreads()" in line
@@ -56,7 +56,7 @@ def run_sanitized(compiler, tmp_path):
         return subprocess.run(
             [sys.executable, "-m", "tests.cuda.cases", shim.build(tmp_path, source, flags)],
             env={**os.environ, "LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"},
-            cwd=Path(__file__).parents[2],
+            cwd=ROOT,
             capture_output=True,
             text=True,
         )

@@ -3,8 +3,11 @@
 import os
 import shutil
 import sysconfig
+from pathlib import Path
 
 import pytest
+
+ROOT = Path(__file__).parents[2]
 
 
 def missing(reason):

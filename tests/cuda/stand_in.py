@@ -1,0 +1,175 @@
+"""A pytest plugin that puts a stand-in for CuPy, with two pretend GPUs, in CuPy's place.
+
+    python -m pytest -p tests.cuda.stand_in -m gpu
+
+NumPy does the arithmetic and the CPU shim runs raw kernels. Like CuPy, the arrays do not mix with
+NumPy's; more strictly than CuPy, they can be used only while their own device is current. So this
+tests the project's device handling. It says nothing of CuPy's own behaviour.
+"""
+
+import contextvars
+import functools
+import sys
+import tempfile
+from pathlib import Path
+from types import ModuleType, SimpleNamespace
+
+import numpy as np
+
+from tests.cuda import shim
+
+GPU_COUNT = 2
+_entered = contextvars.ContextVar("entered_devices", default=(0,))
+
+
+def current_gpu():
+    return _entered.get()[-1]
+
+
+class Device:
+    def __init__(self, device=None):
+        self.id = current_gpu() if device is None else getattr(device, "id", device)
+
+    def __enter__(self):
+        _entered.set((*_entered.get(), self.id))
+        return self
+
+    def __exit__(self, *_):
+        _entered.set(_entered.get()[:-1])
+
+    def __eq__(self, other):
+        return isinstance(other, Device) and self.id == other.id
+
+    def __hash__(self):
+        return self.id
+
+
+def _unwrap(value, *, from_host=False):
+    if isinstance(value, Array):
+        if value.device.id != current_gpu():
+            raise ValueError(f"an array of GPU {value.device.id} is used on GPU {current_gpu()}")
+        return value.host
+    if isinstance(value, np.ndarray) and not from_host:
+        raise TypeError("a NumPy array is used on the GPU")
+    if type(value) in (list, tuple):
+        return type(value)(_unwrap(each, from_host=from_host) for each in value)
+    return value
+
+
+def _wrap(value):
+    if isinstance(value, np.ndarray | np.generic):
+        return Array(np.asarray(value))
+    if isinstance(value, tuple):
+        return tuple(map(_wrap, value))
+    return value
+
+
+def _on_device(function, *, from_host=False):
+    def call(*args, **kwargs):
+        options = {name: _unwrap(value) for name, value in kwargs.items()}
+        with np.errstate(all="ignore"):
+            result = function(*_unwrap(args, from_host=from_host), **options)
+        unchanged = args and isinstance(args[0], Array) and result is args[0].host
+        return args[0] if unchanged else _wrap(result)
+
+    return call
+
+
+class Array(np.lib.mixins.NDArrayOperatorsMixin):
+    def __init__(self, host):
+        self.host, self.device = host, Device()
+
+    def get(self):
+        return self.host.copy()
+
+    def __array__(self, *_, **__):
+        raise TypeError("Implicit conversion to a NumPy array is not allowed.")
+
+    def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
+        return _on_device(getattr(ufunc, method))(*inputs, **kwargs)
+
+    def __array_function__(self, function, _types, args, kwargs):
+        return _on_device(function)(*args, **kwargs)
+
+    def __getattr__(self, name):
+        if name.startswith("_"):
+            raise AttributeError(name)
+        value = getattr(self.host, name)
+        if callable(value):
+            return functools.partial(_on_device(getattr(np.ndarray, name)), self)
+        with self.device:
+            return _wrap(value)
+
+    def __getitem__(self, key):
+        with self.device:
+            return _wrap(self.host[_unwrap(key)])
+
+    def __setitem__(self, key, value):
+        self.host[_unwrap(key)] = _unwrap(value)
+
+    def __len__(self):
+        return len(self.host)
+
+    def __bool__(self):
+        return bool(self.host)
+
+    def __int__(self):
+        return int(self.host)
+
+    def __float__(self):
+        return float(self.host)
+
+
+@functools.cache
+def _build(code):
+    with tempfile.TemporaryDirectory() as folder:
+        return shim.Module(shim.build(Path(folder), code))
+
+
+class RawModule:
+    def __init__(self, *, code, options, name_expressions):
+        self.code, self.names = code, name_expressions
+
+    def get_function(self, name):
+        assert name in self.names
+        kernel = _build(self.code).get_function(name)
+        return lambda grid, block, arguments: kernel(grid, block, _unwrap(arguments))
+
+
+def _module(name, like=None, **members):
+    module = sys.modules[name] = ModuleType(name)
+    for key in like.__all__ if like else ():
+        value = getattr(like, key)
+        if not (key.startswith("_") or isinstance(value, ModuleType)):
+            is_function = callable(value) and not isinstance(value, type)
+            from_host = key in ("array", "asarray")
+            setattr(module, key, _on_device(value, from_host=from_host) if is_function else value)
+    vars(module).update(members)
+    return module
+
+
+_module("cupy.cuda.device", Device=Device)
+_runtime = SimpleNamespace(
+    getDevice=current_gpu,
+    getDeviceCount=lambda: GPU_COUNT,
+    getDeviceProperties=lambda gpu: {"name": b"Stand-in", "major": 8, "minor": 9},
+    memGetInfo=lambda: (6 * 10**9, 8 * 10**9),
+    driverGetVersion=lambda: 13_020,
+    runtimeGetVersion=lambda: 13_000,
+)
+_pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+_module(
+    "cupy",
+    np,
+    ndarray=Array,
+    RawModule=RawModule,
+    get_default_memory_pool=lambda: _pool,
+    linalg=_module("cupy.linalg", np.linalg),
+    fft=_module("cupy.fft", np.fft),
+    cuda=_module(
+        "cupy.cuda",
+        Device=Device,
+        runtime=_runtime,
+        nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
+    ),
+)

@@ -1,0 +1,106 @@
+"""`sharpel doctor`. tests/cuda/test_stand_in.py runs the GPU cases without a card."""
+
+import importlib
+import re
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from sharpel_gpu import __version__, _devices
+from sharpel_gpu.kernels import cpu, cuda
+
+doctor = importlib.import_module("sharpel_gpu.cli.doctor")
+
+
+def run():
+    result = CliRunner().invoke(doctor.doctor, catch_exceptions=False)
+    return result.exit_code, re.sub(" +", " ", result.output)
+
+
+@pytest.fixture
+def no_cupy(monkeypatch):
+    monkeypatch.setattr(_devices, "gpu_problem", lambda: "CuPy is not installed. Install it.")
+
+
+@pytest.fixture
+def small_fits(monkeypatch):
+    monkeypatch.setattr(doctor, "_COMPARED_SHAPES", ((100, 10),))
+
+
+def test_importing_the_command_loads_nothing_heavy():
+    code = "import sys, sharpel_gpu.cli.doctor; print({'numpy', 'cupy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.usefixtures("no_cupy")
+def test_without_a_gpu_it_gives_versions_the_remedy_and_the_path():
+    status, output = run()
+    assert status == 0
+    assert output.isascii()
+    assert f"sharpel-gpu {__version__}" in output
+    assert f"numpy {np.__version__}" in output
+    assert "Numba kernel works" in output
+    assert output.count("CuPy is not installed. Install") == 1
+    assert "1,000 x 100 CPU: the job is too small" in output
+    assert "10,000 x 1,000 CPU: no GPU is usable" in output
+
+
+@pytest.mark.usefixtures("no_cupy")
+def test_two_cupy_packages_are_called_a_conflict(monkeypatch):
+    monkeypatch.setattr(doctor, "_version", {"cupy-cuda12x": "14.2", "cupy-cuda13x": "14.2"}.get)
+    assert "Uninstall all, and install one" in run()[1]
+
+
+@pytest.mark.usefixtures("no_cupy")
+def test_a_check_that_raises_is_reported_and_the_rest_still_runs(monkeypatch):
+    def broken(*_):
+        raise OSError("no compiler")
+
+    monkeypatch.setattr(cpu, "tangents", broken)
+    status, output = run()
+    assert status == 1
+    assert "Numba kernel FAILED: OSError: no compiler" in output
+    assert "--device auto" in output
+
+
+@pytest.mark.gpu
+@pytest.mark.usefixtures("small_fits")
+def test_each_gpu_is_described_and_compared_with_the_cpu():
+    import cupy
+
+    status, output = run()
+    assert status == 0, output
+    count = cupy.cuda.runtime.getDeviceCount()
+    assert re.search(r"driver API \d+\.\d, runtime \d+\.\d, NVRTC \d+\.\d", output)
+    assert len(re.findall(r"card .+, sm_\d+, [\d.]+ of [\d.]+ GB free", output)) == count
+    assert output.count("float32 kernel works") == output.count("float64 kernel works") == count
+    assert len(re.findall(r"100 x 10 same pivots.*CPU [\d.]+ s, GPU [\d.]+ s", output)) == count
+    assert "10,000 x 1,000 cuda:0" in output
+
+
+@pytest.mark.gpu
+@pytest.mark.usefixtures("small_fits")
+def test_a_kernel_that_fails_its_check_is_reported(monkeypatch):
+    monkeypatch.setattr(cuda, "_problems", {})
+    monkeypatch.setattr(cuda, "_self_check", lambda dtype: "is broken")
+    status, output = run()
+    assert status == 1
+    assert "float32 kernel FAILED: is broken; fits use the slower portable kernel" in output
+    assert "100 x 10 same pivots" in output
+
+
+@pytest.mark.gpu
+@pytest.mark.usefixtures("small_fits")
+def test_other_answers_on_the_gpu_are_reported(monkeypatch):
+    timed_fit = doctor._timed_fit
+    monkeypatch.setattr(
+        doctor,
+        "_timed_fit",
+        lambda data, device: timed_fit(data if device == "cpu" else data[1:], device),
+    )
+    status, output = run()
+    assert status == 1
+    assert "100 x 10 FAILED" in output
