@@ -15,7 +15,7 @@ MANGLED = {"float32": "f", "float64": "d", "int64": "x"}
 _one_launch_at_a_time = threading.Lock()
 
 
-def build(folder, source, flags=("-O2",)):
+def build(folder, source, flags=("-O3",)):
     """Compile CUDA source into a shared library, and return its path."""
     (folder / "kernel.cu").write_text(source)
     exports = [f"EXPORT_KERNEL({index}, {name})" for index, name in enumerate(KERNEL_NAMES)]

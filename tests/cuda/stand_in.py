@@ -123,7 +123,7 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
 @functools.cache
 def _build(code):
     with tempfile.TemporaryDirectory() as folder:
-        return shim.Module(shim.build(Path(folder), code))
+        return shim.Module(shim.build(Path(folder), code, ["-O1"]))
 
 
 class RawModule:

@@ -8,11 +8,11 @@ from tests.cuda.tools import ROOT
 
 
 @pytest.mark.usefixtures("compiler")
-@pytest.mark.parametrize("path", ["tests/cuda/test_card.py", "tests/test_doctor.py"])
-def test_gpu_tests_pass_on_the_stand_in_for_cupy(path):
+def test_gpu_tests_pass_on_the_stand_in_for_cupy():
+    paths = ["tests/cuda/test_card.py", "tests/test_doctor.py"]
     # In a process of its own, since array-api-compat remembers which module is CuPy.
     plugins = ["-p", "tests.cuda.stand_in", "-p", "no:cacheprovider"]
-    command = [sys.executable, "-m", "pytest", "-q", *plugins, "-m", "gpu", path]
+    command = [sys.executable, "-m", "pytest", "-q", *plugins, "-m", "gpu", *paths]
     result = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout + result.stderr
     assert re.search(r"^\d+ passed(, \d+ deselected)? in ", result.stdout, re.M), result.stdout
