@@ -12,6 +12,7 @@ from sharpel_gpu._arrays import Array, to_numpy
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
     from sharpel_gpu import SharpElPCA
 
@@ -50,7 +51,8 @@ def outlier_map(
     ax = _axes(ax)
     ax.axvline(float(found.score_cutoff), color=_GREY, linestyle="--", linewidth=1)
     ax.axhline(float(found.orthogonal_cutoff), color=_GREY, linestyle="--", linewidth=1)
-    _draw_rows(ax, _host(found.score_distance), _host(found.orthogonal_distance), found, labels)
+    x, y = _host(found.score_distance), _host(found.orthogonal_distance)
+    _draw_rows(ax, x, y, found, labels, _host(found.is_outlier))
     ax.set(xlabel="Score distance", ylabel="Orthogonal distance")
     return ax
 
@@ -83,6 +85,7 @@ def scores(
     -------
     matplotlib.axes.Axes
     """
+    _require_fitted(model)
     shown = range(min(2, model.n_components_)) if components is None else components
     if components is not None and len(components) != 2:
         raise ValueError(f"components must be a pair such as (0, 1), not {components!r}.")
@@ -91,8 +94,11 @@ def scores(
     columns = [table[:, component] for component in shown]
     if len(columns) == 1:
         names, columns = ["Rows in order", *names], [np.arange(len(table)), *columns]
+    found = model.outlier_map(X)
     ax = _axes(ax)
-    _draw_rows(ax, columns[0], columns[1], model.outlier_map(X), labels)
+    # The other outliers lie amid the regular rows here, which their names would hide.
+    is_extreme = _host(found.score_distance) > float(found.score_cutoff)
+    _draw_rows(ax, columns[0], columns[1], found, labels, is_extreme)
     ax.set(xlabel=names[0], ylabel=names[1])
     return ax
 
@@ -113,6 +119,7 @@ def loadings(model: SharpElPCA, *, component: int = 0, ax: Axes | None = None) -
     -------
     matplotlib.axes.Axes
     """
+    _require_fitted(model)
     title = f"Loading on {_component_name(model, component)}"
     values = _host(model.components_)[component]
     positions = np.arange(len(values))
@@ -124,7 +131,7 @@ def loadings(model: SharpElPCA, *, component: int = 0, ax: Axes | None = None) -
         ax.set_yticks(positions, [_printable(str(name), 30) for name in names], parse_math=False)
         ax.set(xlabel=title, ylim=(len(values) - 0.4, -0.6))
     else:
-        ax.plot(positions, values, color=_BLUE, linewidth=0.9)
+        _curve(ax, values, _BLUE)
         ax.axhline(0, color=_GREY, linewidth=0.8)
         ticks = np.linspace(0, len(values) - 1, 6).round().astype(int)
         shown = [_printable(str(names[tick]), 18) for tick in ticks]
@@ -147,6 +154,7 @@ def scree(model: SharpElPCA, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
+    _require_fitted(model)
     shares = 100 * _host(model.explained_dispersion_ratio_)
     numbers = np.arange(1, len(shares) + 1)
     ax = _axes(ax)
@@ -179,6 +187,12 @@ def _outlyingness(found: Any) -> np.ndarray:
         return np.fmax(*(_host(distance) / float(cutoff) for distance, cutoff in pairs))
 
 
+def _require_fitted(model: SharpElPCA) -> None:
+    from sklearn.utils.validation import check_is_fitted
+
+    check_is_fitted(model)
+
+
 def _host(array: Array) -> np.ndarray:
     # Dask arrays and data frames convert themselves; arrays on a device refuse to.
     return to_numpy(array) if hasattr(array, "__dlpack__") else np.asarray(array)
@@ -200,12 +214,29 @@ def _component_name(model: SharpElPCA, component: int) -> str:
     return f"PC{component + 1}"
 
 
+def _curve(ax: Axes, values: np.ndarray, colour: str) -> Line2D:
+    many = len(values) > _MOST_VECTOR_POINTS
+    return ax.plot(values, color=colour, linewidth=0.9, rasterized=many)[0]
+
+
 def _legend_above(ax: Axes) -> None:
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0)
+    ax.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        frameon=False,
+        borderaxespad=0,
+        handletextpad=0.4,
+    )
 
 
 def _draw_rows(
-    ax: Axes, x: np.ndarray, y: np.ndarray, found: Any, labels: Sequence[object] | None
+    ax: Axes,
+    x: np.ndarray,
+    y: np.ndarray,
+    found: Any,
+    labels: Sequence[object] | None,
+    may_name: np.ndarray,
 ) -> None:
     if labels is not None and len(labels) != len(x):
         raise ValueError(f"There are {len(labels)} labels for {len(x)} rows; give one for each.")
@@ -217,9 +248,10 @@ def _draw_rows(
     ax.scatter(x[is_outlier], y[is_outlier], color=_RED, marker="^", label="outlier", **style)
     _legend_above(ax)
     if labels is not None:
-        worst = np.argsort(-_outlyingness(found), kind="stable")[: 5 * _MOST_NAMED]
+        worst = np.argsort(-_outlyingness(found), kind="stable")
+        worst = worst[may_name[worst]][: 5 * _MOST_NAMED]
         names = list(labels)
-        _name_points(ax, [(x[i], y[i], str(names[i])) for i in worst if is_outlier[i]])
+        _name_points(ax, [(x[i], y[i], str(names[i])) for i in worst])
 
 
 def _name_points(ax: Axes, points: list[tuple[float, float, str]]) -> None:
@@ -228,7 +260,7 @@ def _name_points(ax: Axes, points: list[tuple[float, float, str]]) -> None:
     (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
     taken: list[tuple[float, float, float]] = []
     for x, y, name in points:
-        text = _printable(name, 20)
+        text = _printable(name, 24)
         across, up = (x - left) / (right - left), (y - bottom) / (top - bottom)
         side = -1 if across > 0.5 else 1
         start, end = sorted((across, across + side * 0.022 * (len(text) + 1)))

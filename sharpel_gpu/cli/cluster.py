@@ -1,5 +1,6 @@
 """Hand a table to the estimator: in memory, from disk through Dask, or on a Dask cluster."""
 
+import os
 import warnings
 from contextlib import ExitStack
 from importlib.util import find_spec
@@ -49,7 +50,9 @@ def as_chunks(table: Table, client: Any, n_threads: int | None, stack: ExitStack
         # Each thread works on a few chunks, and on several copies of each.
         size = memory.available_memory() // (32 * n_threads)
     else:
-        size = 8 * np.prod(table.values.shape) // (2 * max(1, sum(client.nthreads().values())))
+        size = (
+            8 * table.n_rows * len(table.columns) // (2 * max(1, sum(client.nthreads().values())))
+        )
     rows = max(1, int(min(size, _LARGEST_CHUNK_BYTES)) // (8 * len(table.columns)))
     meta = np.empty((0, 0), table.values.dtype)
     if in_memory:
@@ -65,10 +68,8 @@ def as_chunks(table: Table, client: Any, n_threads: int | None, stack: ExitStack
 
 
 def _require_shared_file(client: Any, table: Table) -> None:
-    from os.path import exists
-
     path = getattr(table.values, "path", "")
-    if not all(client.run(exists, path).values()):
+    if not all(client.run(os.path.exists, path).values()):
         raise ValueError(
             f"{table.source} is too large to send to the workers, and they cannot see {path}. Put "
             "the input and the output folder on a file system that they share."

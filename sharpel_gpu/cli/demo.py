@@ -32,7 +32,7 @@ def spoiled_table() -> tuple[Table, np.ndarray]:
     is_spoiled = np.arange(1, len(values) + 1) % _EVERY == 0
     values[is_spoiled, iris.feature_names.index("sepal width (cm)")] *= _FACTOR
     labels = [
-        f"{iris.target_names[species]} {position + 1}{' (spoiled)' if is_spoiled[position] else ''}"
+        f"{'spoiled ' if is_spoiled[position] else ''}{iris.target_names[species]} {position + 1}"
         for position, species in enumerate(iris.target)
     ]
     rows = range(1, len(values) + 1)

@@ -55,14 +55,16 @@ def draw_figures(
 def _both_loadings(model: SharpElPCA, comparison: Comparison, ax: Any) -> None:
     plot.loadings(model, ax=ax)
     ordinary = comparison.components[0]
-    positions = np.arange(len(ordinary))
     if ax.containers:
         robust = ax.containers[0]
-        other = ax.scatter(ordinary, positions, color=plot._RED, marker="D", s=20, zorder=3)
+        other = ax.scatter(
+            ordinary, np.arange(len(ordinary)), color=plot._RED, marker="D", s=20, zorder=3
+        )
         ax.use_sticky_edges = False
     else:
         robust = ax.lines[0]
-        (other,) = ax.plot(positions, ordinary, color=plot._RED, linewidth=0.9, zorder=1)
+        other = plot._curve(ax, ordinary, plot._RED)
+        other.set_zorder(1)
     robust.set_label("SharpEl")
     other.set_label("ordinary PCA")
     plot._legend_above(ax)

@@ -18,9 +18,10 @@ from sharpel_gpu import SharpElPCA
 from sharpel_gpu.cli import cluster, demo, summary
 from sharpel_gpu.cli.outputs import ScoreWriter, output_files, write_loadings
 from sharpel_gpu.cli.reading import ReadOptions, Table, read_table
+from sharpel_gpu.cli.reading.options import default_name
 from sharpel_gpu.cli.report import write_report
 from sharpel_gpu.cli.scoring import Findings, naming_sparse_rows, score
-from sharpel_gpu.cli.wording import counted, listed
+from sharpel_gpu.cli.wording import counted, listed, quoted
 
 Flags = dict[str, Any]
 
@@ -58,7 +59,8 @@ def run_transform(given: Flags) -> None:
         paths = stack.enter_context(output_files(given["output"], files, inputs))
         model = SharpElPCA.load(given["model"])
         n_columns = model.components_.shape[1]
-        names = getattr(model, "feature_names_in_", ())
+        names = getattr(model, "feature_names_in_", map(default_name, range(n_columns)))
+        _check_options(SharpElPCA(device=given["device"]), given)
         client = cluster.connect(given["scheduler"], stack)
         table = _read(given, stack, model_columns=tuple(names))
         if len(table.columns) != n_columns:
@@ -127,8 +129,10 @@ def _recorded_warnings() -> Iterator[list[str]]:
 
 
 def _check_options(model: SharpElPCA, given: Flags) -> None:
-    """Let the estimator refuse a bad combination or a missing GPU before a long read."""
-    if given["scheduler"] and given["refine"] == "l1":
+    """Refuse a bad combination or a missing GPU before a long read, by a tiny trial fit."""
+    if model.refine == "trim" and model.penalty:
+        raise ValueError("--refine trim would undo --penalty. Drop one, or use --refine l1.")
+    if given["scheduler"] and model.refine == "l1":
         raise ValueError("--refine l1 does not work with --scheduler. Try --refine trim.")
     trial = copy.copy(model).set_params(
         n_components=1, missing="raise", screen=False, verbose=False
@@ -153,11 +157,11 @@ def _read(given: Flags, stack: ExitStack, **more: Any) -> Table:
     for line in summary.how_it_was_read(table):
         click.echo(line, err=True)
     if table.n_empty:
-        gaps = np.isnan(table.values).sum(axis=0)
+        gaps = np.isnan(table.values[:]).sum(axis=0)
         worst = int(gaps.argmax())
         warnings.warn(
             f"Filling in {counted(table.n_empty, 'empty cell')} from the fitted components "
-            f"({gaps[worst]:,} in column {listed([table.columns[worst]])}).",
+            f"({gaps[worst]:,} in column {quoted(table.columns[worst])}).",
             stacklevel=1,
         )
     return table
@@ -209,7 +213,7 @@ def _write_model(
     experiment: demo.Experiment | None = None,
 ) -> None:
     # Saved without this run's machine in it, so that it opens and runs anywhere.
-    model.set_params(verbose=False, device="auto")
+    model.set_params(verbose=False, device="auto", n_threads=None)
     model.save(paths["model.npz"])
     write_loadings(paths["loadings.csv"], table.columns, model.components_)
     write_report(paths["report.html"], model, table, findings, cautions, experiment)

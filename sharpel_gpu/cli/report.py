@@ -43,7 +43,9 @@ def write_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(counted=wording.counted, printable=wording.printable, number=_number)
+    environment.filters.update(
+        counted=wording.counted, printable=wording.printable, number=wording.rounded
+    )
     page = environment.get_template("report.html.jinja").render(
         version=__version__,
         model=model,
@@ -59,7 +61,3 @@ def write_report(
         experiment=experiment,
     )
     path.write_text(page, encoding="utf-8")
-
-
-def _number(value: float) -> str:
-    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:#.3g}"

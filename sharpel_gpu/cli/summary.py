@@ -8,7 +8,7 @@ import numpy as np
 from sharpel_gpu import SharpElPCA
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.scoring import Findings
-from sharpel_gpu.cli.wording import component_names, counted, listed, printable
+from sharpel_gpu.cli.wording import component_names, counted, listed, printable, rounded
 
 _MOST_COMPONENTS = 8
 _MOST_ROWS = 5
@@ -27,16 +27,17 @@ def how_it_was_read(table: Table) -> list[str]:
         by_reason.setdefault(reason, []).append(name)
     if by_reason:
         groups = (f"{listed(names, 8)} ({reason})" for reason, names in by_reason.items())
-        lines.append(f"Not analysed: {'; '.join(groups)}.")
+        lines.append(f"Set aside: {'; '.join(groups)}.")
     return lines
 
 
 def leading_columns(
     component: np.ndarray, columns: list[str], most: int
 ) -> list[tuple[str, float]]:
-    """Return the columns with the largest loadings by size, without those that round to zero."""
+    """Return the columns with the largest loadings by size, without negligible ones."""
     order = np.argsort(-np.abs(component), kind="stable")[:most]
-    return [(columns[j], float(component[j])) for j in order if abs(component[j]) >= 0.005]
+    least = 0.01 * abs(component[order[0]])
+    return [(columns[j], float(component[j])) for j in order if abs(component[j]) >= least]
 
 
 def components_text(model: SharpElPCA, table: Table) -> list[str]:
@@ -46,7 +47,7 @@ def components_text(model: SharpElPCA, table: Table) -> list[str]:
     shares = model.explained_dispersion_ratio_
     for name, share, component in zip(names, shares, model.components_, strict=False):
         leading = leading_columns(component, table.columns, 3)
-        loadings = ", ".join(f"{printable(column, 24)} {value:+.2f}" for column, value in leading)
+        loadings = ", ".join(f"{printable(column, 24)} {value:+#.2g}" for column, value in leading)
         lines.append(f"{name:<5}{share:7.1%}  {loadings}")
     if model.n_components_ > len(names):
         lines.append(f"and {model.n_components_ - len(names)} more; together {shares.sum():.1%}")
@@ -64,7 +65,7 @@ def outliers_text(table: Table, findings: Findings) -> list[str]:
     worst = findings.worst[:_MOST_ROWS]
     digits = max(len(str(outlier.row)) for outlier in worst)
     return lines + [
-        f"  row {outlier.row:<{digits}}  {outlier.times_cutoff:>5.3g} times the cut-off  "
+        f"  row {outlier.row:<{digits}}  {rounded(outlier.times_cutoff):>6} times the cut-off  "
         f"{printable(outlier.label, 40)}".rstrip()
         for outlier in worst
     ]

@@ -26,6 +26,11 @@ def named(noun: str, items: Sequence[object]) -> str:
     return f"{noun}{'' if len(items) == 1 else 's'} {listed(items)}"
 
 
+def rounded(value: float) -> str:
+    """Return a distance to three digits, with no exponent if it is of everyday size."""
+    return f"{value:,.0f}" if 99.9 < value < 1e9 else f"{value:#.3g}"
+
+
 def in_bytes(size: float) -> str:
     """Return a size such as "1.5 GB"."""
     for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):

@@ -1,7 +1,7 @@
 """Read a table as people really save it: source → rows or batches → blocks → `Table`."""
 
+import secrets
 import shutil
-import tempfile
 from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
@@ -58,7 +58,7 @@ def read_table(
                 f"{in_bytes(limit)}. To work from disk, install Dask: pip install 'dask[array]'"
             )
         if sheet.array is None or options.skip_rows or options.na:
-            spill = stack.enter_context(_spill_file(scratch, 8 * n_cells, source.name))
+            spill = _spill_file(scratch, 8 * n_cells, source.name, stack)
         sheet.notes.append(f"too large for {in_bytes(limit)} of memory, so kept on disk")
 
     collector = Collector(sheet, options, on_disk, spill)
@@ -102,11 +102,14 @@ def _open(source: Source, options: ReadOptions, stack: ExitStack) -> Sheet:
     return opener(source, options)
 
 
-def _spill_file(folder: Path, size: int, name: str) -> IO[bytes]:
+def _spill_file(folder: Path, size: int, name: str, stack: ExitStack) -> IO[bytes]:
     free = shutil.disk_usage(folder).free
     if size > free:
         raise MemoryError(
             f"{name} is too large for memory, and unpacks to {in_bytes(size)} on disk, where the "
             f"limit is {in_bytes(free)}. Choose a folder with more room with -o."
         )
-    return tempfile.NamedTemporaryFile(dir=folder.resolve(), prefix=".sharpel-", suffix=".part")
+    # Not a NamedTemporaryFile: neither Windows nor a worker of another user could open that.
+    path = folder.resolve() / f".sharpel-{secrets.token_hex(4)}.part"
+    stack.callback(path.unlink, missing_ok=True)
+    return stack.enter_context(path.open("xb"))

@@ -9,11 +9,12 @@ import numpy as np
 
 from sharpel_gpu.cli.reading.numbers import any_numbers, find_words, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
-from sharpel_gpu.cli.wording import listed, quoted
+from sharpel_gpu.cli.wording import counted, listed
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 
 _UNIT = re.compile(r"|-|units?|\(.*\)|\[.*\]", re.IGNORECASE)
+_HEADING = re.compile(r"(.* )?(name|id|label|sample|date|time|country|gene|subject)s?", re.I)
 
 
 @dataclass
@@ -77,7 +78,8 @@ def find_layout(rows: list[Row], options: ReadOptions) -> Layout:
     elif options.header_row is not None:
         header = _given_header(rows, options.header_row)
     else:
-        header = _guess_header(head)
+        header = _row_naming(head, options.model_columns)
+        header = _guess_header(head) if header is None else header
     if header is None:
         return Layout([""] * head.width, None, _after_titles(head))
     start = header + 1
@@ -95,6 +97,13 @@ def _given_header(rows: list[Row], wanted: int) -> int:
         if number == wanted:
             return position
     raise ValueError(f"--header-row: row {wanted} is blank, skipped or past the end of the file.")
+
+
+def _row_naming(head: _Head, columns: tuple[str, ...]) -> int | None:
+    """Return the first row that holds most of a saved model's column names."""
+    names = set(columns)
+    rows = range(len(head.rows) if names else 0)
+    return next((row for row in rows if 2 * len(names & set(head.text[row])) > len(names)), None)
 
 
 def _after_titles(head: _Head) -> int:
@@ -115,19 +124,17 @@ def _guess_header(head: _Head) -> int | None:
         return 0
     names_columns = 2 * (head.n_words + head.n_numbers) > head.numeric.sum()
     # R leaves the column of row names out of the header, so that header is one cell short.
-    for row in range(first):
-        cells = head.rows[row][1]
-        names_columns[row] |= len(cells) == head.width - 1 > 1 and head.is_word[row].sum() == len(
-            cells
-        )
+    words = head.is_word.sum(axis=1)
+    lengths = np.array([len(cells) for _, cells in head.rows])
+    names_columns |= (words > 1) & (words == lengths) & (lengths == head.width - 1)
     candidates = [row for row in range(first) if names_columns[row] and head.n_words[row]]
     if not candidates:
         return first if _is_header_of_numbers(head, first) else None
 
-    def merit(row: int) -> tuple[bool, int]:
+    def merit(row: int) -> tuple[bool, int, bool]:
         fits = abs(len(head.rows[row][1]) - head.width) <= 1
         names = {cell for cell in head.text[row, head.used] if not _UNIT.fullmatch(cell)}
-        return fits, len(names)
+        return fits, len(names), not head.n_numbers[row]
 
     top = max(map(merit, candidates))
     best = [row for row in candidates if merit(row) == top]
@@ -165,7 +172,7 @@ def _is_header_of_numbers(head: _Head, row: int) -> bool:
     corner = int(head.used.argmax())
     first_column = head.values[row + 1 :, corner]
     is_index = not head.numeric[corner] or (len(below) > 1 and (np.diff(first_column) == 1).all())
-    if is_index and not head.is_filled[row, corner]:
+    if (is_index and not head.is_filled[row, corner]) or _heads_labels(head, row):
         return True
     stands_out = [
         series and only_whole_row,
@@ -183,6 +190,17 @@ def _is_header_of_numbers(head: _Head, row: int) -> bool:
             f"Row {number} ({head.shown(row)}) could be column names or data. Say which with "
             f"--header-row {number} or --no-header."
         )
+    return False
+
+
+def _heads_labels(head: _Head, row: int) -> bool:
+    """Return whether a row has a heading, and not one more label, over a column of labels."""
+    for top, *below in head.text[row:, head.used & ~head.numeric].T:
+        numbered = [any(map(str.isdecimal, cell)) for cell in (top, *below)]
+        if _HEADING.fullmatch(top) and top not in below:
+            return True
+        if top and len(below) >= 3 and not numbered[0] and all(numbered[1:]):
+            return True
     return False
 
 
@@ -205,7 +223,7 @@ def _names(head: _Head, row: int) -> list[str]:
         is_row_name = not head.numeric[0] or all(cell.isdecimal() for cell in first_column)
         if not is_row_name or len(set(first_column)) < len(first_column):
             raise ValueError(
-                f"Row {head.rows[row][0]} has {len(names)} names, from {quoted(names[0])} on, but "
+                f"Row {head.rows[row][0]} has {counted(len(names), 'name')} ({listed(names, 3)}), but "
                 f"the rows below have {head.width} cells. Name every column, check --separator, "
                 f"or use --skip-rows {head.rows[row][0]} --no-header."
             )

@@ -40,7 +40,7 @@ class Sheet:
 
 @dataclass(frozen=True)
 class FileMatrix:
-    """Some columns of an array on disk. It pickles as a path, so each Dask worker reads its part."""
+    """Some columns of an array on disk. It pickles as a path, for Dask's workers to read."""
 
     path: str
     offset: int

@@ -5,7 +5,8 @@ import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, compress
+from typing import Any
 
 import numpy as np
 
@@ -63,7 +64,7 @@ def _lines(text: io.TextIOWrapper) -> Iterator[str]:
         ) from error
 
 
-def _split(lines: Iterable[str], separator: str) -> "csv._reader":
+def _split(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -100,7 +101,6 @@ def _guess_separator(sample: list[str]) -> str:
     lines = [line for line in sample if line.strip()]
     body = lines[len(lines) // 2 :]
     scores: dict[str, int] = {}
-    leftovers: dict[str, str] = {}
     widths: dict[str, int] = {}
     for separator in _SEPARATORS:
         try:
@@ -109,19 +109,19 @@ def _guess_separator(sample: list[str]) -> str:
             continue
         widths[separator] = Counter(map(len, rows)).most_common(1)[0][0]
         cells = list(chain.from_iterable(rows))
-        found = list(zip(cells, _are_numbers(cells), strict=True))
-        leftovers[separator] = "".join(cell for cell, is_number in found if not is_number)
         if widths[separator] > 1:
-            scores[separator] = sum(len(cell.strip()) for cell, is_number in found if is_number)
+            scores[separator] = sum(
+                len(cell.strip()) for cell in compress(cells, _are_numbers(cells))
+            )
     by_spaces = scores.pop(" ", 0)
     best = max(scores, key=scores.__getitem__, default=",")
     # Spaces also occur inside cells, so they win only where no other separator is at work.
-    commas_are_decimal = best == "," and "," not in leftovers.get(" ", ",")
+    with_comma = [word for line in lines for word in line.split() if "," in word]
+    commas_are_decimal = best == "," and _are_numbers(with_comma).all()
     if by_spaces > scores.get(best, 0) and (commas_are_decimal or not scores.get(best)):
         return " "
-    if commas_are_decimal and widths[" "] == 1 and widths.get(",") == 2:
-        # One heading over lines such as 1,5 is one column with decimal commas.
-        headings = [line for line in lines if not _are_numbers([line])[0]]
-        if headings and not any("," in line for line in headings):
-            return ";"
+    # One heading over lines such as 1,5 is one column with decimal commas.
+    is_one_column = commas_are_decimal and with_comma and widths.get(" ") == 1
+    if is_one_column and not _are_numbers(lines[:1])[0]:
+        return ";"
     return best
