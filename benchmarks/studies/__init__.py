@@ -1,0 +1,1 @@
+"""The paper's studies, as seeded commands: python -m benchmarks.studies.NAME."""
