@@ -84,5 +84,5 @@ def move(array: Array, like: Array, dtype: DType | None = None) -> Array:
         if host.dtype == np.float64 and widest_float(like) != xp.float64:
             host = host.astype(np.float32)
         # PyTorch takes neither read-only nor reversed arrays.
-        array = xp.asarray(np.require(host, requirements="CW"), device=device_of(like))
+        array = xp.asarray(np.require(host, requirements=["C", "W"]), device=device_of(like))
     return array if dtype is None else xp.astype(array, dtype, copy=False)

@@ -71,6 +71,7 @@ def as_real_array(data: Any, name: str) -> Array:
         data = _frame_values(data, name)
     elif array_api_compat.is_torch_array(data):
         data = data.detach()
+        data = data.float() if str(data.dtype) == "torch.bfloat16" else data  # NumPy has none.
     elif isinstance(data, np.ndarray | np.generic) or not array_api_compat.is_array_api_obj(data):
         try:
             data = np.asarray(data)

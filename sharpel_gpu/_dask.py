@@ -16,7 +16,7 @@ import numpy as np
 
 from sharpel_gpu._arrays import Array, move, to_numpy
 from sharpel_gpu._checks import result_dtype
-from sharpel_gpu._devices import beside, choose_device
+from sharpel_gpu._devices import IN_PLACE, beside, choose_device
 from sharpel_gpu._errors import TooFewCellsError
 from sharpel_gpu.core.table import Arrays, Block, Table, add_up, block_slices, load_block
 from sharpel_gpu.kernels.batches import even_slices
@@ -116,7 +116,7 @@ def _add(*parts: Arrays) -> Arrays:
 
 def _workers_can_hold(data: da.Array) -> bool:
     """Say whether a cluster is active and has memory to keep a fit's tables between passes."""
-    client = getattr(dask.base.get_scheduler(), "__self__", None)
+    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
     if not hasattr(client, "scheduler_info"):
         return False
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
@@ -198,10 +198,8 @@ class _ChunkMap:
         if chunk.shape[0] == 0:
             return move(np.empty((0, self.row_map.width), result_dtype(chunk, np.zeros(1))), chunk)
         start = self.starts[block_id[0]]
-        # Chunks stay where they are, and the scheduler owns the threads.
-        device = "cpu" if isinstance(chunk, np.ndarray) else "auto"
         try:
-            return self.row_map(chunk, device, 1)
+            return self.row_map(chunk, IN_PLACE, 1)  # The scheduler owns the threads.
         except TooFewCellsError as error:
             raise TooFewCellsError([start + row for row in error.rows], error.needed) from None
         except ValueError as error:

@@ -18,6 +18,9 @@ from sharpel_gpu.kernels.threads import default_thread_count, using_threads
 #: line, which leaves too little to gain for importing CuPy, starting CUDA and copying.
 AUTO_GPU_WORK = 5 * 10**9
 
+#: A private value of `device`: compute where the data is, however large it is.
+IN_PLACE = "in place"
+
 # The input, the centred table, two residuals during deflation, and room for batches.
 _TABLE_COPIES = 5
 
@@ -134,12 +137,20 @@ def beside(array: Array) -> AbstractContextManager[Any]:
     return array.device if array_api_compat.is_cupy_array(array) else nullcontext()
 
 
-def _is_on_torch_gpu(array: Array) -> bool:
-    return bool(array_api_compat.is_torch_array(array) and array.device.type != "cpu")
+def _is_torch(array: Array, *, on_cpu: bool) -> bool:
+    return bool(array_api_compat.is_torch_array(array) and (array.device.type == "cpu") == on_cpu)
+
+
+def _host_view(data: Array) -> Array:
+    """View a CPU tensor as a NumPy array, which has the compiled kernel."""
+    return to_numpy(data) if _is_torch(data, on_cpu=True) else data
 
 
 def _placed(data: Array, device: str) -> Array:
-    if array_api_compat.is_cupy_array(data) or _is_on_torch_gpu(data):
+    data = _host_view(data)
+    if device == IN_PLACE:
+        return data
+    if array_api_compat.is_cupy_array(data) or _is_torch(data, on_cpu=False):
         if device == "cpu":
             return to_numpy(data)
         if device in ("auto", "cuda"):

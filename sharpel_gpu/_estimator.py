@@ -4,12 +4,14 @@ import numbers
 import os
 from typing import Any, Self
 
+import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from sharpel_gpu import _checks as checks
 from sharpel_gpu import _model_file as model_file
-from sharpel_gpu._arrays import Array, to_numpy
+from sharpel_gpu._arrays import Array, device_of, to_numpy
 from sharpel_gpu._devices import beside, has_gpu
 from sharpel_gpu._fitting import fitted_attributes
 from sharpel_gpu._outlier_map import OutlierMap
@@ -179,8 +181,8 @@ class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
                 wanted, self.center, self.scale, self.refine, search, source.dtype, progress.tick
             )
             attributes = fitted_attributes(source, recipe, impute=impute, names=names)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(attributes, n_features_in_=data.shape[1])
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(attributes, n_features_in_=data.shape[1])
         if names is not None:
             self.feature_names_in_ = names
         return self
@@ -200,6 +202,17 @@ class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
         least_cells = self.n_components_ if self.missing == "impute" else None
         return self._map(data, RowMap(function, args, width, least_cells=least_cells))
 
+    def _check_same_namespace(self, X: Any) -> None:
+        """Keep scikit-learn's rule for its array-API mode. Outside that mode, any input will do."""
+        fitted = self.components_
+        if not isinstance(fitted, np.ndarray) and not (
+            type(X) is type(fitted) and device_of(X) == device_of(fitted)
+        ):
+            raise ValueError(
+                f"Inputs passed to {type(self).__name__}.transform() must use the same namespace "
+                "and device as those passed to fit(). Move X, or switch array_api_dispatch off."
+            )
+
     def transform(self, X: Any) -> Array:
         """Return the scores of each row, by the projection that `projection` names.
 
@@ -214,6 +227,8 @@ class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             In the library and on the device of `X`; lazy for a Dask array.
         """
         check_is_fitted(self)
+        if get_config()["array_api_dispatch"]:
+            self._check_same_namespace(X)
         return self._map_samples(X, pca.scores_of, self.n_components_, self.projection)
 
     def inverse_transform(self, X: Any) -> Array:

@@ -17,7 +17,6 @@ from sharpel_gpu._arrays import (
 )
 from sharpel_gpu._sources import Source
 from sharpel_gpu.core import missing
-from sharpel_gpu.core.deflation import NO_PIVOT
 from sharpel_gpu.core.outliers import score_cutoff
 from sharpel_gpu.core.pca import Model, Recipe, fit_model, fit_model_with_gaps
 from sharpel_gpu.core.table import LocalTable, Table
@@ -39,14 +38,14 @@ def _fit_with_gaps(source: Source, recipe: Recipe, names: Sequence[str] | None) 
     checks.checked_norms(
         LocalTable.from_rows(missing.split_gaps(rows)[0], weights), weights[:, None]
     )
-    counts = missing.observed_weight(rows, weights)
-    if empty := _labels_where(counts == 0, names):
+    support = missing.column_support(rows, weights)
+    if empty := _labels_where(support.weight == 0, names):
         raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")
     missing.check_enough_cells(rows, max(1, int(recipe.n_components)), weights)
-    if thin := _labels_where(counts < missing.LEAST_OBSERVED_SHARE * xp.max(counts), names):
+    if thin := _labels_where(support.nearly_empty, names):
         _warn(
             f"Column {thin} is nearly empty, so its loadings stay near zero and its fills near "
-            "its median. Consider dropping it."
+            "the centre. Consider dropping it."
         )
     return fit_model_with_gaps(rows, weights, recipe)
 
@@ -58,12 +57,15 @@ def _warn_of(model: Model, recipe: Recipe, names: Sequence[str] | None) -> None:
             f"The MAD of column {flat} is zero, as over half of the values are the same. Scaled "
             "by the mean absolute deviation instead, or not at all if constant."
         )
-    if NO_PIVOT in model.pivots:
-        rank = model.pivots.index(NO_PIVOT)
+    if model.rank == 0:
         _warn(
-            f"The data ran out after {rank} of {n_components} components: nothing but rounding "
-            "is left of it. The rest only complete an orthonormal basis; "
-            + (f"use n_components={rank}." if rank else "check whether all rows are the same.")
+            f"The data ran out after 0 of {n_components} components: it is all zero, after any "
+            "centring. The components are an arbitrary orthonormal basis. Check the input."
+        )
+    elif model.rank < n_components:
+        _warn(
+            f"The data ran out after {model.rank} of {n_components} components: that is its rank, "
+            f"up to rounding. The rest show no new direction in it. Use n_components={model.rank}."
         )
     if recipe.refine == "trim" and n_components == n_columns:
         _warn(

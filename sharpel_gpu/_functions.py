@@ -1,15 +1,14 @@
 """The public functions."""
 
 import math
+import numbers
 import operator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from sharpel_gpu import _checks as checks
 from sharpel_gpu._arrays import Array, move, namespace, or_one, widest_float
-from sharpel_gpu._devices import beside, computing
+from sharpel_gpu._devices import IN_PLACE, beside, computing
 from sharpel_gpu._sources import RowMap, map_rows, opened
 from sharpel_gpu.core.line import Search, best_line, oriented, unit
 from sharpel_gpu.core.median import segment_medians
@@ -181,13 +180,14 @@ def weighted_median(values: Any, weights: Any, *, axis: int = -1) -> Array:
     data, weights = checks.as_real_array(values, "values"), checks.as_real_array(weights, "weights")
     if checks.is_dask(data) or checks.is_dask(weights):
         raise TypeError("weighted_median needs arrays in memory. Call .compute() first.")
-    if not (checks.is_number(axis, int | np.integer) and -data.ndim <= axis < data.ndim):
+    if not (checks.is_number(axis, numbers.Integral) and -data.ndim <= axis < data.ndim):
         raise ValueError(f"axis={axis!r} is not an axis of values, of shape {tuple(data.shape)}.")
     length = data.shape[axis]
     if length == 0:
         raise ValueError("values is empty along axis, so it has no median.")
 
-    with computing(data, "auto" if not isinstance(data, np.ndarray) else "cpu", None) as data:
+    home = data
+    with computing(data, IN_PLACE, None) as data:
         xp, wide = namespace(data), widest_float(data)
         precision = float(xp.finfo(checks.result_dtype(weights, data)).eps)
         weights = move(weights, data, wide)
@@ -217,4 +217,5 @@ def weighted_median(values: Any, weights: Any, *, axis: int = -1) -> Array:
             return segment_medians(segments[part, :], shrunk, precision=precision)
 
         (result,) = in_batches(medians, segments.shape[0], batch_elements(data) // length)
-        return xp.reshape(result, shape)[()]
+    result = move(result, home)
+    return namespace(home).reshape(result, shape) if shape else result[0]

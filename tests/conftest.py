@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from sharpel_gpu._devices import gpu_problem
+from sharpel_gpu import _devices
 
 settings.register_profile(
     "seeded",
@@ -23,7 +23,7 @@ settings.load_profile("seeded")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu") and (problem := gpu_problem()):
+    if item.get_closest_marker("gpu") and (problem := _devices.gpu_problem()):
         pytest.skip(f"needs a GPU: {problem}")
 
 
@@ -44,6 +44,8 @@ def _backend(name):
     module = importlib.import_module(name)
     if name == "array_api_strict":
         return Backend(name, functools.partial(module.asarray, device=module.Device("device1")))
+    if name == "torch":
+        module.set_num_threads(1)  # Its threads spin against those of parallel test runs.
     return Backend(name, module.asarray)
 
 
@@ -54,8 +56,10 @@ _OPTIONAL = ["torch"] if importlib.util.find_spec("torch") else []
 @pytest.fixture(
     params=["numpy", "array_api_strict", *_OPTIONAL, pytest.param("cupy", marks=pytest.mark.gpu)]
 )
-def xp(request):
+def xp(request, monkeypatch):
     """Each back end in turn."""
+    # CPU tensors would go through NumPy; keep them in PyTorch, as tensors on a GPU are.
+    monkeypatch.setattr(_devices, "_host_view", lambda data: data)
     return _backend(request.param)
 
 

@@ -134,7 +134,8 @@ class Bounder:
         values, subgradients = self._evaluate(pivots, slopes)
         # Where the tangent meets the cone |v − v₀| − f(v₀), which f never falls below either.
         floors = values * (2 / (1 + xp.abs(subgradients)) - (1 + error))
-        return Tangents(pivots, *self._summed(pivots, floors, values), slopes, values, subgradients)
+        lower, upper = self._summed(pivots, floors, values)
+        return Tangents(pivots, lower, upper, slopes, values, subgradients)
 
     def opened(self, first: Tangents) -> Brackets:
         """Start brackets, with the cone standing in for the opposite tangents."""

@@ -1,7 +1,7 @@
 """Missing cells: fill them from L1 projections over the observed ones, and refit until stable."""
 
 from collections.abc import Callable
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 from sharpel_gpu._arrays import Array, arange, namespace, or_one, to_numpy
 from sharpel_gpu._errors import TooFewCellsError
@@ -12,10 +12,19 @@ _MOST_ROUNDS = 30
 # Fills are stable once they move by less than this share of the typical observed deviation.
 _STABLE_SHARE = 1e-4
 
-#: A column with a smaller share of its cells is too empty to trust: it keeps loadings near zero.
-LEAST_OBSERVED_SHARE = 0.2
 # In a column with a smaller share of its cells, the fills would outvote them in every median.
 _SELF_SUPPORTING_SHARE = 0.6
+# Such a column is regressed on the scores instead, if it has at least this much to go by.
+_LEAST_SHARE_TO_REGRESS = 0.2
+_LEAST_CELLS_TO_REGRESS = 10
+
+
+class Support(NamedTuple):
+    """How well each column is observed, next to the fullest one. Each field has shape (m,)."""
+
+    weight: Array  # of its observed cells
+    self_supporting: Array
+    nearly_empty: Array  # too empty to trust: its loadings stay near zero
 
 
 class _Fit(Protocol):
@@ -35,10 +44,15 @@ def split_gaps(rows: Array) -> tuple[Array, Array]:
     return xp.where(gaps, xp.zeros_like(rows), rows), xp.astype(~gaps, rows.dtype)
 
 
-def observed_weight(rows: Array, weights: Array) -> Array:
-    """Return the total weight of each column's observed cells, shape (m,)."""
+def column_support(rows: Array, weights: Array) -> Support:
+    """Judge the columns of (n, m) rows with NaN, which have weights of shape (n,)."""
     xp = namespace(rows)
-    return xp.sum(xp.astype(~xp.isnan(rows), rows.dtype) * weights[:, None], axis=0)
+    cell_weights = xp.astype(~xp.isnan(rows), rows.dtype) * weights[:, None]
+    weight = xp.sum(cell_weights, axis=0)
+    shares = weight / xp.max(weight)
+    few = xp.sum(xp.astype(cell_weights > 0, xp.int64), axis=0) < _LEAST_CELLS_TO_REGRESS
+    supporting = shares >= _SELF_SUPPORTING_SHARE
+    return Support(weight, supporting, ~supporting & (few | (shares < _LEAST_SHARE_TO_REGRESS)))
 
 
 def check_enough_cells(rows: Array, n_components: int, weights: Array | None = None) -> None:
@@ -95,11 +109,11 @@ def impute(
     """
     xp = namespace(rows)
     gaps = xp.isnan(rows)
-    counts = observed_weight(rows, weights)
-    shares = counts / xp.max(counts)
     # Fills lie exactly on the fit, so a column of them would look like the perfect pivot.
-    eligible = shares >= _SELF_SUPPORTING_SHARE
-    sparse = ~eligible & (shares >= LEAST_OBSERVED_SHARE)
+    counts, eligible, nearly_empty = column_support(rows, weights)
+    sparse = ~eligible & ~nearly_empty
+    if not center:  # To a line through the origin, a column of medians is a signal.
+        medians = medians * xp.astype(~nearly_empty, rows.dtype)
 
     filled = xp.where(gaps, medians, rows)
     typical = or_one(xp.sum(xp.abs(filled - medians) * weights[:, None], axis=0) / counts)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 from sharpel_gpu._arrays import Array, DType, full, namespace, transposed
 from sharpel_gpu.core import missing, outliers
-from sharpel_gpu.core.deflation import Lines, fit_lines
+from sharpel_gpu.core.deflation import NO_PIVOT, Lines, fit_lines
 from sharpel_gpu.core.line import Search, oriented
 from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.rank import rank_along
 from sharpel_gpu.core.refinement import refine_l1, refine_trim
 from sharpel_gpu.core.statistics import column_medians, column_spread, shifted
 from sharpel_gpu.core.table import Block, LocalTable, Table
@@ -37,6 +38,7 @@ class Model(NamedTuple):
     flat_columns: Array  # (m,) bool: scaled by something other than their MAD, which is zero
     pivots: list[int]
     objectives: list[float]
+    rank: int  # of the data, if that is below k; else k
     shares: Array  # (k,)
     calibration: outliers.Calibration
 
@@ -82,7 +84,12 @@ def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) 
     calibration, shares = outliers.calibrate(fit.centered, components, fit.rounding)
     _, pivots, objectives = fit.lines
     center = fit.center * scale
-    return Model(components, center, scale, flat_columns, pivots, objectives, shares, calibration)
+    rank = len(pivots) - pivots.count(NO_PIVOT)
+    if rank > 1:
+        rank = rank_along(fit.centered, components[:rank, :], fit.rounding.share)
+    return Model(
+        components, center, scale, flat_columns, pivots, objectives, rank, shares, calibration
+    )
 
 
 def _locate(table: Table, recipe: Recipe, *, medians: bool) -> tuple[Array, Array, Array]:

@@ -11,7 +11,8 @@ import math
 from typing import NamedTuple
 
 from sharpel_gpu._arrays import Array, arange, device_of, epsilon, full, namespace, or_one, pick
-from sharpel_gpu.core.median import integer_weights, median_positions, segment_medians, tie_slack
+from sharpel_gpu.core.median import integer_weights, median_positions, segment_medians
+from sharpel_gpu.core.statistics import lengths
 from sharpel_gpu.core.table import Arrays
 from sharpel_gpu.kernels.batches import batch_elements, in_batches
 
@@ -20,7 +21,7 @@ from sharpel_gpu.kernels.batches import batch_elements, in_batches
 _COST_NUDGE = 2.0**-32
 # What counts as zero, and as no descent, in epsilons of an edge's length.
 _ZERO_EPSILONS = 2**8
-_DESCENT_EPSILONS = 2**11
+_DESCENT_EPSILONS = 2**6
 
 
 class _Vertices(NamedTuple):
@@ -62,9 +63,7 @@ def _step(state: _Vertices, basis: Array, leaving: Array) -> _Vertices:
     weights = speeds * state.costs * xp.astype(real, basis.dtype)
     totals = xp.sum(weights, axis=1, keepdims=True)
     breaks = state.residuals / or_one(motion)
-    (entering,) = median_positions(
-        breaks, integer_weights(weights, or_one(totals)), tie_slack(n_cells, eps)
-    )
+    (entering,) = median_positions(breaks, integer_weights(weights, or_one(totals)), slack=0)
     # No observed cell responds to this edge, so its score is free: it stays where it is.
     moves = totals > 0
     moving = xp.astype(moves, basis.dtype)
@@ -126,30 +125,46 @@ def _simplex(targets: Array, basis: Array, costs: Array, allowed: Array) -> Arra
         state = _step(state, basis, full((n_rows,), component, rows))
 
     # A free cell with no residual would allow steps of length zero, and so cycles.
-    nudges = (irregular - 0.5) * float(xp.finfo(basis.dtype).smallest_normal) ** 0.5
+    tiny = float(xp.finfo(basis.dtype).smallest_normal)
+    nudges = (irregular - 0.5) * tiny**0.5
+    moved = rows >= 0
     finished: list[Arrays] = []
     for _ in range(100 + 20 * n_components * max(1, int(math.log2(n_cells)))):
         stuck = xp.astype(state.residuals == 0, basis.dtype) * state.free
         state = state._replace(residuals=state.residuals + stuck * nudges)
         leaving, descends = _steepest_edges(state, basis)
-        (going,), (done,) = xp.nonzero(descends), xp.nonzero(~descends)
+        # If the last step came back to the same vertex, its descent was rounding.
+        (going,), (done,) = xp.nonzero(descends & moved), xp.nonzero(~(descends & moved))
         if done.shape[0]:
             optimal = _Vertices(*(xp.take(field, done, axis=0) for field in state))
             finished.append((optimal.rows, _polished(optimal, targets, basis)))
             if going.shape[0] == 0:
                 order, scores = (xp.concat(parts) for parts in zip(*finished, strict=True))
+                scores = scores * xp.astype(xp.abs(scores) > tiny**0.4, scores.dtype)  # the nudges
                 return xp.take(scores, xp.argsort(order), axis=0)
             state = _Vertices(*(xp.take(field, going, axis=0) for field in state))
-        state = _step(state, basis, xp.take(leaving, going))
+        held, state = state.held, _step(state, basis, xp.take(leaving, going))
+        moved = xp.any(state.held != held, axis=1)
     raise ValueError(
         "The L1 projection did not converge, because the components are nearly linearly "
         'dependent. Orthonormalise them, or use the "l2" projection.'
     )
 
 
+def _several_scores(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
+    """Run the simplex method on rows and components of size one, as its tolerances assume."""
+    xp = namespace(basis)
+    # Reshaping lays the rows out alike whatever the input's strides, so they round alike.
+    targets = xp.reshape(xp.reshape(targets, (-1,)), targets.shape)
+    sizes = or_one(xp.max(xp.abs(targets), axis=1, keepdims=True))
+    basis_sizes = or_one(lengths(basis, axis=1))
+    scores = _simplex(targets / sizes, basis / basis_sizes[:, None], costs, allowed)
+    return scores * sizes / basis_sizes
+
+
 def _single_score(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
     xp = namespace(basis)
-    weights = xp.abs(basis) * costs
+    weights = xp.abs(basis) / or_one(xp.max(xp.abs(basis))) * costs
     responds = xp.any(weights > 0, axis=1, keepdims=True)
     weights = weights + xp.astype(~responds, basis.dtype)
     (scores,) = segment_medians(targets / or_one(basis), weights)
@@ -176,20 +191,14 @@ def l1_scores(
     """
     xp = namespace(basis)
     (n_rows, n_cells), n_components = targets.shape, basis.shape[0]
-    basis_sizes = or_one(xp.max(xp.abs(basis), axis=1))
-    basis = basis / basis_sizes[:, None]
     weights = full((1, n_cells), 1.0, basis) if weights is None else weights
     weights = xp.broadcast_to(weights / or_one(xp.max(weights, axis=1))[:, None], targets.shape)
     allowed = full((1, 1), 1.0, basis) if allowed is None else xp.astype(allowed, basis.dtype)
     allowed = xp.broadcast_to(allowed, (n_rows, n_components))
-    solve = _single_score if n_components == 1 else _simplex
+    solve = _single_score if n_components == 1 else _several_scores
 
     def for_rows(part: slice) -> Arrays:
-        rows = targets[part, :]
-        # Reshaping lays the rows out alike whatever the input's strides, so they round alike.
-        rows = xp.reshape(xp.reshape(rows, (-1,)), rows.shape)
-        sizes = or_one(xp.max(xp.abs(rows), axis=1, keepdims=True))
-        return (solve(rows / sizes, basis, weights[part, :], allowed[part, :]) * sizes,)
+        return (solve(targets[part, :], basis, weights[part, :], allowed[part, :]),)
 
     batch_rows = batch_elements(basis) // max(n_cells, n_components**2 // 4)
-    return in_batches(for_rows, n_rows, batch_rows)[0] / basis_sizes + 0.0
+    return in_batches(for_rows, n_rows, batch_rows)[0] + 0.0

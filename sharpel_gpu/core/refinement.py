@@ -8,6 +8,7 @@ from sharpel_gpu.core.deflation import new_direction, spare_direction
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.core.outliers import Rounding, calibrate, decompose
 from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.rank import compressed
 from sharpel_gpu.core.statistics import shifted
 from sharpel_gpu.core.table import Arrays, Block, Table, row_weights, side_by_side
 
@@ -103,13 +104,8 @@ def _sums(block: Block) -> Arrays:
     return xp.sum(block.columns * block.weights, axis=1), xp.sum(block.weights)
 
 
-def _triangle(block: Block, mean: Array) -> Arrays:
-    """Return a matrix with at most m rows and the block's scatter, transposed."""
-    xp = namespace(mean)
-    columns = shifted(block, mean).columns * xp.sqrt(block.weights)
-    if columns.shape[1] <= columns.shape[0]:
-        return (columns,)
-    return (xp.linalg.qr(columns.T)[1].T,)
+def _scatter_factor(block: Block, mean: Array) -> Arrays:
+    return (compressed(shifted(block, mean).columns * namespace(mean).sqrt(block.weights)),)
 
 
 def refine_trim(
@@ -131,7 +127,7 @@ def refine_trim(
         seen.add(fingerprint)
         mean = sums / weight if center else fit.center
         # QR and SVD, since a covariance matrix would square the spread of the columns' scales.
-        (factor,) = side_by_side(kept.collect(_triangle, mean))
+        (factor,) = side_by_side(kept.collect(_scatter_factor, mean))
         factor = factor / or_one(xp.max(xp.abs(factor)))
         axes = xp.linalg.svd(factor.T, full_matrices=False)[2]
         axes = axes[: min(n_components, axes.shape[0]), :]

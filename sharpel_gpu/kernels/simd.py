@@ -10,7 +10,11 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic as _intrinsic
+from numba.extending import models, register_model
+
+# Numba supplies the first argument of an intrinsic, which its type stubs do not know.
+intrinsic: Any = _intrinsic
 
 VECTOR_BITS = 256
 

@@ -1,0 +1,100 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from benchmarks.datasets import discordance, planted_line
+from sharpel_gpu import SharpElPCA
+from sharpel_gpu._arrays import to_numpy
+from tests.oracles import assert_orthonormal, least_absolute_deviations
+
+
+def with_gaps(rng, rows, share=0.1):
+    return np.where(rng.random(rows.shape) < share, np.nan, rows)
+
+
+def first_component(rows, **options):
+    return SharpElPCA(1, missing="impute", **options).fit(rows).components_[0]
+
+
+@pytest.mark.parametrize("center", [True, False])
+def test_a_tenth_missing_costs_little(rng, center):
+    full, gappy = [], []
+    for _ in range(8):
+        rows, truth, _ = planted_line(rng, 100, 20)
+        full.append(discordance(first_component(rows, center=center), truth))
+        gappy.append(discordance(first_component(with_gaps(rng, rows), center=center), truth))
+    assert np.mean(gappy) < 3 * np.mean(full)
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": True}, {"refine": "trim"}, {"refine": "l1"}])
+def test_gaps_are_filled_from_the_observed_cells(xp, rng, options):
+    truth = rng.normal(size=(60, 1)) @ rng.uniform(1, 2, (1, 8)) + 5
+    rows = with_gaps(rng, truth + 0.01 * rng.normal(size=truth.shape))
+    data = xp.asarray(rows)
+    pca = SharpElPCA(1, missing="impute", **options).fit(data)
+    restored = pca.inverse_transform(pca.transform(data))
+    np.testing.assert_allclose(to_numpy(restored), truth, atol=0.1)
+    assert np.isfinite(to_numpy(pca.outlier_map(data).orthogonal_distance)).all()
+    np.testing.assert_array_equal(to_numpy(data), rows)
+
+
+def test_scores_are_l1_projections_over_the_observed_cells(xp, rng):
+    rows = with_gaps(rng, rng.normal(size=(25, 9)))
+    pca = SharpElPCA(3, missing="impute").fit(xp.asarray(rows))
+    V, scores = to_numpy(pca.components_), to_numpy(pca.transform(xp.asarray(rows)))
+    assert_orthonormal(V)
+    for row, score in zip(rows - to_numpy(pca.center_), scores, strict=True):
+        seen = ~np.isnan(row)
+        best = least_absolute_deviations(V.T[seen], row[seen])
+        assert np.abs(row - score @ V)[seen].sum() == pytest.approx(best, rel=1e-9)
+
+
+def test_scale_comes_from_the_observed_cells(rng):
+    rows = with_gaps(rng, rng.normal(size=(1200, 6)))
+    expected = stats.median_abs_deviation(rows, scale="normal", nan_policy="omit")
+    np.testing.assert_allclose(
+        SharpElPCA(1, missing="impute", scale=True).fit(rows).scale_, expected
+    )
+
+
+@pytest.mark.parametrize("center", [True, False])
+@pytest.mark.parametrize("size", [1, 1e3])
+def test_a_nearly_empty_column_does_not_capture_the_fit(rng, center, size):
+    rows, truth, _ = planted_line(rng, 100, 10)
+    stray = np.full((100, 1), np.nan)
+    stray[:3, 0] = size * np.array([40, -70, 90])
+    with pytest.warns(UserWarning, match="Column 0 is nearly empty"):
+        found = first_component(np.hstack([stray, rows]), center=center)
+    assert discordance(found, np.append(0, truth)) < 0.01
+
+
+def test_a_half_empty_column_gets_its_loading(xp, rng):
+    rows, truth, _ = planted_line(rng, 200, 8, outlier_share=0)
+    rows[rng.random(200) < 0.7, np.argmax(np.abs(truth))] = np.nan
+    assert (
+        discordance(
+            to_numpy(SharpElPCA(1, missing="impute").fit(xp.asarray(rows)).components_)[0], truth
+        )
+        < 1e-3
+    )
+
+
+def test_complete_data_is_fitted_as_usual(rng):
+    rows = rng.normal(size=(30, 4))
+    np.testing.assert_array_equal(first_component(rows), SharpElPCA(1).fit(rows).components_[0])
+
+
+def test_an_empty_column_and_a_short_row_are_named(rng):
+    frame = pd.DataFrame(rng.normal(size=(20, 4)), columns=list("abcd"))
+    pca = SharpElPCA(2, missing="impute")
+    with pytest.raises(ValueError, match="Column 'c' has no observed cell"):
+        pca.fit(frame.assign(c=np.nan))
+    pca.fit(frame)
+    frame.iloc[7, 1:] = np.nan
+    for method in (pca.fit, pca.transform, pca.outlier_map):
+        with pytest.raises(ValueError, match=r"row 7 .* need at least 2"):
+            method(frame)
+    frame.iloc[3, 0] = np.inf
+    with pytest.raises(ValueError, match="infinity, first at row 3, column 'a'"):
+        pca.fit(frame)

@@ -1,0 +1,135 @@
+"""How the package behaves in a process: imports, caches, threads, forks and Ctrl-C."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info
+
+import sharpel_gpu
+from sharpel_gpu import fit_line
+from sharpel_gpu.kernels import threads
+from sharpel_gpu.kernels.batches import in_batches
+
+FIT = """
+import numpy as np, sharpel_gpu
+X = np.random.default_rng(0).normal(size=(400, 200))
+pivot = sharpel_gpu.fit_line(X, n_threads=2).pivot
+"""
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
+
+
+def run(code, cwd=None, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | environment,
+        cwd=cwd,
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
+def test_heavy_libraries_load_only_when_needed():
+    heavy = "{'sklearn', 'numba', 'cupy', 'pandas', 'matplotlib', 'dask', 'torch'}"
+    show = f"import sys; print(sorted({heavy} & set(sys.modules)))"
+    assert run(f"import sharpel_gpu; {show}\n{FIT}\n{show}").split() == ["[]", "['numba']"]
+
+
+def test_compiled_code_is_cached(tmp_path):
+    code = FIT + "print(len(sharpel_gpu.kernels.cpu._accumulate.stats.cache_misses))"
+    assert [run(code, NUMBA_CACHE_DIR=str(tmp_path)) == "0" for _ in range(2)] == [False, True]
+
+
+def test_runs_where_no_cache_can_be_written(tmp_path):
+    package = tmp_path / "sharpel_gpu"
+    shutil.copytree(
+        Path(sharpel_gpu.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    # Files where the cache folders would go stop even root, which permissions do not.
+    blocked = package / "kernels" / "__pycache__"
+    blocked.touch()
+    nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
+    code = FIT + "print(sharpel_gpu.kernels.cpu._accumulate.stats.cache_path)"
+    assert run(code, cwd=tmp_path, **nowhere) == "None"
+
+
+def test_a_broken_cupy_does_not_break_a_cpu_fit(tmp_path):
+    (tmp_path / "cupy.py").write_text("raise OSError('libcudart is missing')")
+    code = "from sharpel_gpu import _devices; _devices.AUTO_GPU_WORK = 0" + FIT
+    assert "libcudart is missing" in run(code + "print(_devices.gpu_problem())", cwd=tmp_path)
+
+
+@posix_only
+def test_a_forked_child_can_fit():
+    code = """
+import multiprocessing
+def fit(_):
+    return sharpel_gpu.fit_line(X, n_threads=2).pivot
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    print(pool.map(fit, range(2)) == [pivot] * 2)
+"""
+    assert run(FIT + code) == "True"
+
+
+@posix_only
+@pytest.mark.parametrize("screen", [True, False])
+def test_ctrl_c_stops_a_fit_that_would_take_many_minutes(screen):
+    code = f"""
+import signal, threading
+signal.signal(signal.SIGINT, signal.default_int_handler)
+X = np.random.default_rng(0).normal(size=(200, 100_000))
+threading.Timer(1, print, ["fitting"], {{"flush": True}}).start()
+sharpel_gpu.fit_line(X, screen={screen}, device="cpu", n_threads=2)
+"""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with subprocess.Popen([sys.executable, "-c", FIT + code], **pipes) as child:
+        try:
+            child.stdout.readline()
+            child.send_signal(signal.SIGINT)
+            assert "KeyboardInterrupt" in child.communicate(timeout=60)[1]
+        finally:
+            child.kill()
+
+
+def test_fits_from_several_threads_agree_and_restore_blas(rng):
+    tables = [rng.normal(size=(300, 150)) for _ in range(6)]
+    expected = [fit_line(X).coefficients for X in tables]
+    before = threadpool_info()
+    with ThreadPoolExecutor(4) as pool:
+        found = [line.coefficients for line in pool.map(fit_line, tables)]
+    np.testing.assert_array_equal(found, expected)
+    assert threadpool_info() == before
+
+
+@pytest.mark.parametrize(
+    ("setting", "expected"), [("", 6), ("2", 2), ("3,1", 3), ("9", 6), ("x", 6)]
+)
+def test_the_default_thread_count_honours_affinity_and_omp(monkeypatch, setting, expected):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
+    monkeypatch.setenv("OMP_NUM_THREADS", setting)
+    assert threads.default_thread_count() == expected
+
+
+def test_an_error_in_any_thread_reaches_the_caller():
+    with threads.using_threads(3), pytest.raises(ZeroDivisionError):
+        threads.parallel_map(lambda item: 1 / item, range(50, -1, -1))
+
+
+def test_a_batch_that_runs_out_of_memory_is_halved():
+    def work(part, limit=3):
+        if part.stop - part.start > limit:
+            raise MemoryError
+        return (np.arange(part.start, part.stop),)
+
+    np.testing.assert_array_equal(in_batches(work, 50, 40)[0], np.arange(50))
+    with pytest.raises(MemoryError):
+        in_batches(lambda part: work(part, 0), 50, 40)
