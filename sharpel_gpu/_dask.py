@@ -51,13 +51,17 @@ def _to_gpu(chunk: Array) -> Array:
     return cupy.asarray(chunk)
 
 
-def placed(data: da.Array, device: str) -> da.Array:
-    """Move the chunks lazily to where `device` says. With "auto" they stay where they are."""
-    on_gpu = array_api_compat.is_cupy_array(data._meta)
+def _refuse_numbered_gpu(device: str) -> None:
     if device.startswith("cuda:"):
         raise ValueError(
             f'device="{device}" names one GPU, but each Dask worker uses its own. Use "cuda".'
         )
+
+
+def placed(data: da.Array, device: str) -> da.Array:
+    """Move the chunks lazily to where `device` says. With "auto" they stay where they are."""
+    _refuse_numbered_gpu(device)
+    on_gpu = array_api_compat.is_cupy_array(data._meta)
     if device == "cuda" and not on_gpu:
         return data.map_blocks(_to_gpu, meta=data._meta)
     if device == "cpu" and on_gpu:
@@ -189,9 +193,10 @@ class DaskTable(Table):
 class _ChunkMap:
     """A row map for one chunk, which knows where in the array that chunk starts."""
 
-    def __init__(self, row_map: "RowMap", heights: tuple[int, ...]) -> None:
+    def __init__(self, row_map: "RowMap", heights: tuple[int, ...], device: str) -> None:
         args = tuple(to_numpy(arg) if hasattr(arg, "shape") else arg for arg in row_map.args)
         self.row_map = row_map._replace(args=args)
+        self.device = IN_PLACE if device == "auto" else device
         self.starts = np.cumsum((0, *heights)).tolist()
 
     def __call__(self, chunk: Array, block_id: tuple[int, int] = (0, 0)) -> Array:
@@ -199,15 +204,16 @@ class _ChunkMap:
             return move(np.empty((0, self.row_map.width), result_dtype(chunk, np.zeros(1))), chunk)
         start = self.starts[block_id[0]]
         try:
-            return self.row_map(chunk, IN_PLACE, 1)  # The scheduler owns the threads.
+            return self.row_map(chunk, self.device, 1)  # The scheduler owns the threads.
         except TooFewCellsError as error:
             raise TooFewCellsError([start + row for row in error.rows], error.needed) from None
         except ValueError as error:
             raise ValueError(f"In the chunk that starts at row {start}: {error}") from None
 
 
-def map_chunks(row_map: "RowMap", data: da.Array) -> da.Array:
+def map_chunks(row_map: "RowMap", data: da.Array, device: str) -> da.Array:
     """Apply a row map lazily."""
+    _refuse_numbered_gpu(device)
     meta = da.utils.meta_from_array(data, dtype=result_dtype(data, np.zeros(1)))
     chunks = (data.chunks[0], (row_map.width,))
-    return data.map_blocks(_ChunkMap(row_map, data.chunks[0]), chunks=chunks, meta=meta)
+    return data.map_blocks(_ChunkMap(row_map, data.chunks[0], device), chunks=chunks, meta=meta)

@@ -217,5 +217,4 @@ def weighted_median(values: Any, weights: Any, *, axis: int = -1) -> Array:
             return segment_medians(segments[part, :], shrunk, precision=precision)
 
         (result,) = in_batches(medians, segments.shape[0], batch_elements(data) // length)
-    result = move(result, home)
-    return namespace(home).reshape(result, shape) if shape else result[0]
+        return move(xp.reshape(result, shape) if shape else result[0], home)

@@ -78,7 +78,7 @@ class RowMap(NamedTuple):
 def map_rows(row_map: RowMap, data: Array, device: str, n_threads: int | None) -> Array:
     """Map the rows of `data`: at once if it is in memory, and lazily if it is a Dask array."""
     if is_dask(data):
-        from sharpel_gpu._dask import map_chunks, placed
+        from sharpel_gpu._dask import map_chunks
 
-        return map_chunks(row_map, placed(data, device))
+        return map_chunks(row_map, data, device)
     return row_map(data, device, n_threads)

@@ -80,7 +80,18 @@ class _Race:
 
     def run(self, pivots: Array, advance: Callable[[float], None]) -> Array:
         """Return the survivors among `pivots`, which come with the most promising first."""
+        self._block_size = min(self._block_size, pivots.shape[0])
+        while True:
+            try:
+                return self._run(pivots, advance)
+            except MemoryError:
+                if self._block_size == 1:
+                    raise
+                self._block_size //= 2
+
+    def _run(self, pivots: Array, advance: Callable[[float], None]) -> Array:
         xp = self._xp
+        self._finished = []
         pool: list[Tangents] = []
         for block in even_slices(pivots.shape[0], self._block_size):
             first = self._bounder.first(pivots[block])

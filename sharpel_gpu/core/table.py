@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
 from sharpel_gpu._arrays import Array, full, namespace, transposed, widest_float
-from sharpel_gpu.kernels.batches import batch_elements, even_slices
+from sharpel_gpu.kernels.batches import batch_elements, block_elements, even_slices
 from sharpel_gpu.kernels.threads import parallel_map
 
 Arrays: TypeAlias = tuple[Array, ...]
@@ -57,7 +57,7 @@ class Table(ABC):
 def block_slices(rows: Array) -> list[slice]:
     """Cut an (n, m) array into blocks of rows that suit its device."""
     n_rows, n_columns = rows.shape
-    return even_slices(n_rows, max(_LEAST_BLOCK_ROWS, 2 * batch_elements(rows) // n_columns))
+    return even_slices(n_rows, max(_LEAST_BLOCK_ROWS, block_elements(rows) // n_columns))
 
 
 def load_block(rows: Array, weights: Array | None, part: slice) -> Block:

@@ -37,6 +37,13 @@ def batch_elements(array: Array) -> int:
     return _HOST_ELEMENTS
 
 
+def block_elements(array: Array) -> int:
+    """Return how many elements one block of a table on the device of `array` should hold."""
+    # A batch can be halved when memory runs out, but a block cannot, so a GPU's get more room.
+    batch = batch_elements(array)
+    return batch // 4 if array_api_compat.is_cupy_array(array) else 2 * batch
+
+
 def even_slices(count: int, size: int) -> list[slice]:
     """Cut range(count) into the fewest slices of at most `size`, all about equally long."""
     parts = max(1, -(-count // max(size, 1)))

@@ -9,7 +9,7 @@ from tests.cuda.tools import ROOT
 
 @pytest.mark.usefixtures("compiler")
 def test_gpu_tests_pass_on_the_stand_in_for_cupy():
-    paths = ["tests/cuda/test_card.py", "tests/test_doctor.py"]
+    paths = ["tests/cuda/test_card.py", "tests/cuda/test_placement.py", "tests/test_doctor.py"]
     # In a process of its own, since array-api-compat remembers which module is CuPy.
     plugins = ["-p", "tests.cuda.stand_in", "-p", "no:cacheprovider"]
     command = [sys.executable, "-m", "pytest", "-q", *plugins, "-m", "gpu", *paths]
