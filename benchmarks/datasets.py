@@ -13,10 +13,17 @@ class Planted(NamedTuple):
     is_outlier: np.ndarray  # (n,)
 
 
-def planted_line(rng: np.random.Generator, n: int, m: int, outlier_share: float = 0.1) -> Planted:
+def planted_line(
+    rng: np.random.Generator,
+    n: int,
+    m: int,
+    outlier_share: float = 0.1,
+    direction: np.ndarray | None = None,
+) -> Planted:
     """Draw the data of the paper's section 6.1; the outliers are the last rows."""
-    direction = rng.uniform(-1, 1, m)
-    direction /= np.linalg.norm(direction)
+    if direction is None:
+        direction = rng.uniform(-1, 1, m)
+        direction /= np.linalg.norm(direction)
     rows = np.outer(rng.uniform(-100, 100, n), direction)
     is_outlier = np.arange(n) >= n - round(outlier_share * n)
     rows[is_outlier] = 0
