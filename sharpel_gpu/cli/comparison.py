@@ -7,10 +7,10 @@ from scipy.linalg import subspace_angles
 from sklearn.utils.extmath import randomized_svd
 
 from sharpel_gpu import SharpElPCA
+from sharpel_gpu.cli.memory import working_cells
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.scoring import Findings
 
-_SAMPLE_CELLS = 4_000_000
 _MOST_SAMPLE_ROWS = 10_000
 _FEWEST_SAMPLE_ROWS = 40
 _MOST_COMPARED = 6
@@ -36,7 +36,7 @@ class Comparison:
 
 def draw_sample(table: Table, findings: Findings) -> Sample:
     """Choose the rows to plot and to compare on. A random draw alone would miss rare outliers."""
-    size = max(_FEWEST_SAMPLE_ROWS, min(_MOST_SAMPLE_ROWS, _SAMPLE_CELLS // len(table.columns)))
+    size = max(_FEWEST_SAMPLE_ROWS, min(_MOST_SAMPLE_ROWS, working_cells() // len(table.columns)))
     if table.n_rows <= size:
         positions, weights = np.arange(table.n_rows), np.ones(table.n_rows)
     else:

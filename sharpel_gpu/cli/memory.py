@@ -21,6 +21,11 @@ def available_memory() -> int:
     return max(0, min([psutil.virtual_memory().available, *cgroup_headroom(), *_ulimit_headroom()]))
 
 
+def working_cells() -> int:
+    """Return how many cells to score or plot at once; each takes a few dozen floats of scratch."""
+    return min(2_000_000, available_memory() // 400)
+
+
 def cgroup_headroom(root: Path = Path("/")) -> Iterator[int]:
     """Yield the bytes left under each limited control group that holds this process."""
     try:

@@ -9,12 +9,12 @@ import numpy as np
 
 from sharpel_gpu import SharpElPCA
 from sharpel_gpu._errors import TooFewCellsError
+from sharpel_gpu.cli.memory import working_cells
 from sharpel_gpu.cli.outputs import ScoreWriter
 from sharpel_gpu.cli.reading import Table, progress_bar
 from sharpel_gpu.cli.wording import counted, named
 from sharpel_gpu.plot import _outlyingness
 
-_BLOCK_CELLS = 2_000_000
 _MOST_BLOCK_ROWS = 100_000
 # Enough for the report to plot every outlier that a sample of the rows would be likely to miss.
 _MOST_KEPT = 200
@@ -60,7 +60,7 @@ def score(
     model: SharpElPCA, table: Table, chunks: Any, writer: ScoreWriter, progress: bool
 ) -> Findings:
     """Write every row's scores and distances. `chunks` is the table on a cluster, or None."""
-    step = max(16, min(_MOST_BLOCK_ROWS, _BLOCK_CELLS // len(table.columns)))
+    step = max(16, min(_MOST_BLOCK_ROWS, working_cells() // len(table.columns)))
     if chunks is not None:
         step = max(10 * _MOST_BLOCK_ROWS, chunks.chunksize[0])
     n_outliers = 0

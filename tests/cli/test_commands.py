@@ -106,6 +106,15 @@ def test_transform_matches_columns_by_name(sharpel, frame):
     assert_allclose(pd.read_csv("sharpel-transform/scores.csv")["PC2"], expected["PC2"])
 
 
+def test_transform_without_names_needs_the_same_width(sharpel, frame):
+    np.save("narrow.npy", frame.to_numpy()[:, :3])
+    np.save("wide.npy", frame.to_numpy())
+    sharpel("fit", "narrow.npy", "-o", "out")
+    assert "has 3 columns" in sharpel("transform", "out/model.npz", "wide.npy", status=1).stderr
+    sharpel("transform", "out/model.npz", "wide.npy", "--exclude", "4")
+    assert contents("sharpel-transform")["scores.csv"] == contents("out")["scores.csv"]
+
+
 def test_transform_knows_a_header_of_numbers_from_the_model(sharpel, frame):
     frame.columns = ["7", "2", "9", "4"]
     SharpElPCA().fit(frame).save("model.npz")
@@ -131,6 +140,7 @@ def test_names_cannot_become_formulas(sharpel, frame):
         ("fit data.csv --device cuda:99", 1, "cuda:99"),
         ("fit data.csv -k 5", 1, "-k 4 or less"),
         ("fit data.csv --columns nmae", 1, "Did you mean 'name'"),
+        ("fit data.csv --exclude name:d", 1, "No column is left"),
         ("fit data.csv --weights a", 1, "weight must be"),
         ("fit data.csv --sheet 1", 1, "--sheet does not apply"),
         ("fit data.csv --encoding nope", 1, "--encoding"),

@@ -75,6 +75,8 @@ def test_parquet_types(read):
     assert_array_equal(table.values, [[1, 0.5, 1.234, 1200.5], [np.nan, 2, 2.5, np.nan]])
     assert set(table.labels) == {"key", "kind", "when", "ok", "nested"}
     assert table.labels["when"].to_pylist() == ["2024-01-05", "2024-01-06"]
+    with_comma, _ = read(saved(frame[["exact"]].to_parquet), decimal=",")
+    assert_array_equal(with_comma.values[:, 0], [1.234, 2.5])
 
 
 @pytest.mark.parametrize(

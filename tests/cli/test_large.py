@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from sharpel_gpu.cli import cluster, scoring
+from sharpel_gpu.cli import cluster, jobs
 from sharpel_gpu.cli.memory import cgroup_headroom
 from sharpel_gpu.cli.reading import table as table_module
 
@@ -45,10 +45,11 @@ def assert_same(got, expected):
     "arguments", ["large.npy --columns 4,1,2", "large.npy --skip-rows 2000", "large.parquet"]
 )
 def test_a_table_on_disk_gives_the_in_memory_answer(sharpel, limit_memory, monkeypatch, arguments):
-    expected = fit(sharpel, *arguments.split())
+    with monkeypatch.context() as patch:
+        patch.setattr(jobs, "write_report", lambda path, *_: path.write_text(""))
+        expected = fit(sharpel, *arguments.split())
     limit_memory(350_000)
     monkeypatch.setattr(table_module, "BLOCK_CELLS", 2000)
-    monkeypatch.setattr(scoring, "_MOST_BLOCK_ROWS", 700)
     got = fit(sharpel, *arguments.split())
     assert "kept on disk" in got[2]
     assert_same(got, expected)

@@ -106,6 +106,9 @@ def _arrow_block(
     values = np.empty((len(batch), len(names)))
     is_word = np.zeros(values.shape, dtype=bool)
     for j, column in enumerate(batch.columns):
+        if pa.types.is_decimal(column.type):
+            # By way of text, which rounds correctly.
+            column = column.cast(pa.string()).cast(pa.float64())
         if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
             values[:, j] = column.to_numpy(zero_copy_only=False)
         elif pa.types.is_temporal(column.type):

@@ -12,7 +12,9 @@ from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.roles import (
     ANALYSED,
+    EMPTY,
     LABELLING,
+    TEXT,
     WEIGHTS,
     Roles,
     as_argument,
@@ -145,6 +147,10 @@ class Collector:
         """Return the table."""
         roles = self._roles
         columns = roles.analysed()
+        if not columns and not roles.having(TEXT, EMPTY):
+            raise ValueError(
+                "No column is left to analyse. Check --columns, --exclude and --label."
+            )
         if not self._n_rows or not columns:
             raise ValueError(
                 f"{source_name} has no numbers to analyse in {named('column', roles.names)}. Check "

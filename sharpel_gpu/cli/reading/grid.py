@@ -1,5 +1,6 @@
 """Turn rows of written cells, from text or from a workbook, into blocks of numbers."""
 
+import gc
 import warnings
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -60,7 +61,7 @@ def _blocks(
     reader = NumberReader(width, options, separator)
     reader.ignored[unanalysed(names, options)] = True
     short_rows: list[int] = []
-    while batch := list(islice(rows, block_rows(width))):
+    while batch := _take(rows, block_rows(width)):
         for number, cells in batch:
             if len(cells) != width and _is_short((number, cells), width, needed, separator):
                 short_rows.append(number)
@@ -73,6 +74,17 @@ def _blocks(
             "were taken to be empty. If the file was cut short, use --skip-rows.",
             stacklevel=1,
         )
+
+
+def _take(rows: Iterator[Row], count: int) -> list[Row]:
+    # Rows hold no cycles, yet so many new lists set the collector off again and again.
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        return list(islice(rows, count))
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _is_short(row: Row, width: int, needed: int, separator: str | None) -> bool:

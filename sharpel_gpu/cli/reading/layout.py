@@ -212,7 +212,8 @@ def _holds_units(head: _Head, row: int) -> bool:
 
 
 def _names(head: _Head, row: int) -> list[str]:
-    names = head.text[row, : len(head.rows[row][1])].tolist()
+    number, cells = head.rows[row]
+    names = head.text[row, : len(cells)].tolist()
     # numpy.savetxt writes its header as a comment.
     if names[0] == "#" and len(names) == head.width + 1:
         names = names[1:]
@@ -223,9 +224,9 @@ def _names(head: _Head, row: int) -> list[str]:
         is_row_name = not head.numeric[0] or all(cell.isdecimal() for cell in first_column)
         if not is_row_name or len(set(first_column)) < len(first_column):
             raise ValueError(
-                f"Row {head.rows[row][0]} has {counted(len(names), 'name')} ({listed(names, 3)}), but "
-                f"the rows below have {head.width} cells. Name every column, check --separator, "
-                f"or use --skip-rows {head.rows[row][0]} --no-header."
+                f"Row {number} has {counted(len(names), 'name')} ({listed(names, 3)}), but the "
+                f"rows below have {head.width} cells. Name every column, check --separator, or "
+                f"use --skip-rows {number} --no-header."
             )
         names = ["", *names]
     return names

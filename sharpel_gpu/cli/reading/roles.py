@@ -135,6 +135,8 @@ class Roles:
 
     def _match_model(self, finder: ColumnFinder, wanted: tuple[str, ...]) -> list[int] | None:
         """Return the model's columns in its order, or None if one side has no names."""
+        if not any(self._written) and wanted == tuple(map(default_name, range(len(wanted)))):
+            return None  # With no names on either side, a further column is a mismatch.
         found = [finder.find(name) for name in wanted]
         positions = [position for position in found if position is not None]
         if len(set(positions)) == len(wanted):
