@@ -82,6 +82,7 @@ class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     objectives_: Array
     explained_dispersion_ratio_: Array
     n_components_: int
+    _typical_deviation: Array
     _score_center: Array
     _score_scale: Array
     _score_cutoff: float
@@ -198,7 +199,7 @@ class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     def _map_samples(self, X: Any, function: Any, width: int, *extra: Any) -> Array:
         data = checks.as_matrix(X)
         validate_data(self, data if checks.is_dask(X) else X, skip_check_array=True, reset=False)
-        args = (self.center_, self.scale_, self.components_, *extra)
+        args = (self.center_, self.scale_, self.components_, self._typical_deviation, *extra)
         least_cells = self.n_components_ if self.missing == "impute" else None
         return self._map(data, RowMap(function, args, width, least_cells=least_cells))
 

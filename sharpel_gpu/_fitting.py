@@ -65,7 +65,7 @@ def _warn_of(model: Model, recipe: Recipe, names: Sequence[str] | None) -> None:
     elif model.rank < n_components:
         _warn(
             f"The data ran out after {model.rank} of {n_components} components: that is its rank, "
-            f"up to rounding. The rest show no new direction in it. Use n_components={model.rank}."
+            f"up to rounding. The rest show no new direction in it. Ask for no more than {model.rank}."
         )
     if recipe.refine == "trim" and n_components == n_columns:
         _warn(
@@ -99,6 +99,7 @@ def fitted_attributes(
         "explained_dispersion_ratio_": xp.astype(model.shares, source.dtype),
         "pivots_": indices(model.pivots, like),
         "objectives_": xp.asarray(model.objectives, dtype=like.dtype, device=device_of(like)),
+        "_typical_deviation": model.typical,
         "_score_center": calibration.score_center,
         "_score_scale": calibration.score_scale,
     }

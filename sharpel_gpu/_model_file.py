@@ -22,6 +22,7 @@ ARRAYS = {
     "pivots": ("pivots_", "k"),
     "objectives": ("objectives_", "k"),
     "explained_dispersion_ratio": ("explained_dispersion_ratio_", "k"),
+    "typical_deviation": ("_typical_deviation", "m"),
     "score_center": ("_score_center", "k"),
     "score_scale": ("_score_scale", "k"),
 }

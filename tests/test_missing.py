@@ -80,6 +80,22 @@ def test_a_half_empty_column_gets_its_loading(xp, rng):
     )
 
 
+@pytest.mark.parametrize("projection", ["l1", "l2"])
+def test_a_component_that_lives_in_a_gap_gives_no_wild_fill(xp, rng, projection):
+    rows = rng.normal(size=(60, 3)) * [100, 10, 1]
+    rows[:10, 0] = np.nan
+    pca = SharpElPCA(2, missing="impute", projection=projection).fit(xp.asarray(rows))
+    fills = to_numpy(pca.inverse_transform(pca.transform(xp.asarray(rows))))[:10, 0]
+    assert np.abs(fills).max() < 600
+
+
+def test_a_far_row_on_the_line_is_still_filled_from_it(rng):
+    line = rng.uniform(1, 2, (1, 4))
+    pca = SharpElPCA(1, missing="impute").fit(rng.normal(size=(51, 1)) @ line)
+    scores = pca.transform(1e3 * line * [np.nan, np.nan, np.nan, 1])
+    np.testing.assert_allclose(pca.inverse_transform(scores), 1e3 * line)
+
+
 def test_complete_data_is_fitted_as_usual(rng):
     rows = rng.normal(size=(30, 4))
     np.testing.assert_array_equal(first_component(rows), SharpElPCA(1).fit(rows).components_[0])

@@ -17,6 +17,9 @@ _SELF_SUPPORTING_SHARE = 0.6
 # Such a column is regressed on the scores instead, if it has at least this much to go by.
 _LEAST_SHARE_TO_REGRESS = 0.2
 _LEAST_CELLS_TO_REGRESS = 10
+# A fill is wild if it is this many times more unusual than a typical cell, and than every
+# observed cell of its row. Both are measured in their columns' mean absolute deviations.
+_WILD_FILL = 6
 
 
 class Support(NamedTuple):
@@ -64,33 +67,57 @@ def check_enough_cells(rows: Array, n_components: int, weights: Array | None = N
         raise TooFewCellsError(to_numpy(positions).tolist(), n_components)
 
 
-def fill_gaps(rows: Array, components: Array) -> Array:
+def scores_despite_gaps(rows: Array, components: Array, typical: Array) -> Array:
+    """Project centred rows, shape (n, m), over their observed cells.
+
+    If a component lives almost wholly in a row's gaps, noise in the other cells decides its score
+    and gives wild fills. Such a row is projected with its gaps at the centre instead. `typical`
+    has each column's mean absolute deviation.
+    """
+    xp = namespace(rows)
+    known, observed = split_gaps(rows)
+    scores = l1_scores(known, components, observed)
+    unusual_fill = xp.max(xp.abs(scores @ components) * (1 - observed) / typical, axis=1)
+    unusual_cell = xp.max(xp.abs(known) / typical, axis=1)
+    is_wild = (unusual_fill > _WILD_FILL * unusual_cell) & (unusual_fill > _WILD_FILL)
+    (wild,) = xp.nonzero(is_wild)
+    if wild.shape[0] == 0:
+        return scores
+    tamed = l1_scores(xp.take(known, wild, axis=0), components)
+    return xp.where(is_wild[:, None], _spread(tamed, wild, rows.shape[0]), scores)
+
+
+def _spread(values: Array, positions: Array, count: int) -> Array:
+    """Put the rows of `values` at sorted `positions` among `count`, with any of them between."""
+    xp = namespace(values)
+    return xp.take(values, xp.searchsorted(positions[:-1], arange(count, values)), axis=0)
+
+
+def fill_gaps(rows: Array, components: Array, typical: Array) -> Array:
     """Replace each NaN in centred rows, shape (n, m), by the row's L1 projection there."""
     xp = namespace(rows)
     gaps = xp.isnan(rows)
-    has_gap = xp.any(gaps, axis=1)
-    (incomplete,) = xp.nonzero(has_gap)
+    (incomplete,) = xp.nonzero(xp.any(gaps, axis=1))
     if incomplete.shape[0] == 0:
         return rows
-    known, observed = split_gaps(xp.take(rows, incomplete, axis=0))
-    scores = l1_scores(known, components, observed)
-    slots = xp.searchsorted(incomplete[:-1], arange(rows.shape[0], rows))
-    return xp.where(gaps, xp.take(scores, slots, axis=0) @ components, rows)
+    scores = scores_despite_gaps(xp.take(rows, incomplete, axis=0), components, typical)
+    return xp.where(gaps, _spread(scores, incomplete, rows.shape[0]) @ components, rows)
 
 
-def _refilled(rows: Array, components: Array, sparse: Array, weights: Array, center: bool) -> Array:
+def _refilled(
+    rows: Array, components: Array, typical: Array, sparse: Array, weights: Array, center: bool
+) -> Array:
     """Fill centred rows; the `sparse` columns from a regression of their observed cells."""
     xp = namespace(rows)
     (which,) = xp.nonzero(sparse)
     if which.shape[0] == 0:
-        return fill_gaps(rows, components)
+        return fill_gaps(rows, components, typical)
     known, observed = split_gaps(rows)
-    scores = l1_scores(known, components, observed)
+    scores = scores_despite_gaps(rows, components, typical)
     design = with_intercept(scores.T) if center else scores.T
     targets, present = (xp.take(each, which, axis=1).T for each in (known, observed))
-    regressed = design.T @ l1_scores(targets, design, present * weights).T
-    slots = xp.searchsorted(which[:-1], arange(rows.shape[1], rows))
-    fills = xp.where(sparse, xp.take(regressed, slots, axis=1), scores @ components)
+    regressed = _spread(l1_scores(targets, design, present * weights), which, rows.shape[1])
+    fills = xp.where(sparse, (regressed @ design).T, scores @ components)
     return xp.where(observed > 0, rows, fills)
 
 
@@ -116,13 +143,15 @@ def impute(
         medians = medians * xp.astype(~nearly_empty, rows.dtype)
 
     filled = xp.where(gaps, medians, rows)
-    typical = or_one(xp.sum(xp.abs(filled - medians) * weights[:, None], axis=0) / counts)
+    deviations = split_gaps(xp.abs(rows - medians if center else rows))[0]
+    typical = or_one(xp.sum(deviations * weights[:, None], axis=0) / counts)
+    del deviations
     n_gaps = float(or_one(xp.sum(xp.sum(weights) - counts)))
     changes: list[float] = []
     while True:
         result = fit(filled, eligible)
         check_enough_cells(rows, result.components.shape[0], weights)
-        fills = _refilled(rows - result.center, result.components, sparse, weights, center)
+        fills = _refilled(rows - result.center, result.components, typical, sparse, weights, center)
         refilled = xp.where(gaps, fills + result.center, rows)
         changes.append(
             float(xp.sum(xp.abs(refilled - filled) / typical * weights[:, None])) / n_gaps

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sharpel_gpu._arrays import Array, DType, full, namespace, transposed
+from sharpel_gpu._arrays import Array, DType, full, namespace, or_one, transposed
 from sharpel_gpu.core import missing, outliers
 from sharpel_gpu.core.deflation import NO_PIVOT, Lines, fit_lines
 from sharpel_gpu.core.line import Search, oriented
@@ -13,7 +13,7 @@ from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.rank import rank_along
 from sharpel_gpu.core.refinement import refine_l1, refine_trim
 from sharpel_gpu.core.statistics import column_medians, column_spread, shifted
-from sharpel_gpu.core.table import Block, LocalTable, Table
+from sharpel_gpu.core.table import Block, LocalTable, Table, column_norms, total_weight
 
 
 @dataclass(frozen=True)
@@ -36,6 +36,7 @@ class Model(NamedTuple):
     center: Array  # (m,), in the data's units
     scale: Array  # (m,)
     flat_columns: Array  # (m,) bool: scaled by something other than their MAD, which is zero
+    typical: Array  # (m,): the mean absolute value of each centred, scaled column, or else one
     pivots: list[int]
     objectives: list[float]
     rank: int  # of the data, if that is below k; else k
@@ -84,11 +85,21 @@ def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) 
     calibration, shares = outliers.calibrate(fit.centered, components, fit.rounding)
     _, pivots, objectives = fit.lines
     center = fit.center * scale
+    typical = or_one(column_norms(fit.centered) / total_weight(fit.centered))
     rank = len(pivots) - pivots.count(NO_PIVOT)
     if rank > 1:
         rank = rank_along(fit.centered, components[:rank, :], fit.rounding.share)
     return Model(
-        components, center, scale, flat_columns, pivots, objectives, rank, shares, calibration
+        components,
+        center,
+        scale,
+        flat_columns,
+        typical,
+        pivots,
+        objectives,
+        rank,
+        shares,
+        calibration,
     )
 
 
@@ -134,16 +145,17 @@ def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe) -> Model:
     return _finished(result, scale, flat_columns, recipe.dtype)
 
 
-def scores_of(rows: Array, center: Array, scale: Array, components: Array, norm: str) -> Array:
+def scores_of(
+    rows: Array, center: Array, scale: Array, components: Array, typical: Array, norm: str
+) -> Array:
     """Project (n, m) rows, which may hold NaN, on orthonormal components; returns (n, k)."""
     xp = namespace(rows)
     rows = (rows - center) / scale
     # With a full basis every norm gives the same scores.
     if norm == "l2" or components.shape[0] == components.shape[1]:
-        return missing.fill_gaps(rows, components) @ components.T
+        return missing.fill_gaps(rows, components, typical) @ components.T
     if bool(xp.any(xp.isnan(rows))):
-        known, observed = missing.split_gaps(rows)
-        return l1_scores(known, components, observed)
+        return missing.scores_despite_gaps(rows, components, typical)
     return l1_scores(rows, components)
 
 
@@ -157,12 +169,13 @@ def distances_of(
     center: Array,
     scale: Array,
     components: Array,
+    typical: Array,
     score_center: Array,
     score_scale: Array,
     rounding: outliers.Rounding,
 ) -> Array:
     """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2)."""
-    filled = missing.fill_gaps((rows - center) / scale, components)
+    filled = missing.fill_gaps((rows - center) / scale, components, typical)
     scores, distances = outliers.decompose(transposed(filled), components, rounding)
     along = outliers.score_distances(scores, score_center, score_scale)
     return namespace(rows).stack([along, distances], axis=1)
