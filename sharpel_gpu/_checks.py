@@ -11,7 +11,7 @@ import numpy as np
 
 from sharpel_gpu._arrays import Array, DType, move, namespace, to_numpy, widest_float
 from sharpel_gpu._devices import beside, check_device
-from sharpel_gpu._errors import listing
+from sharpel_gpu._messages import listed
 from sharpel_gpu.core.table import Arrays, Block, Table, column_norms
 
 # Sums of residuals reach a few times the sum of the data.
@@ -40,7 +40,7 @@ def _frame_values(frame: Any, name: str) -> np.ndarray:
         )
     ]
     if unfit:
-        raise TypeError(f"{name} has columns that are not numbers: {listing(unfit)}. Drop them.")
+        raise TypeError(f"{name} has columns that are not numbers: {listed(unfit)}. Drop them.")
     if is_pandas and all(dtype.kind in "biuf" for dtype in frame.dtypes):
         narrow = all(str(dtype).lower() == "float32" for dtype in frame.dtypes)
         return np.asarray(frame.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan))
@@ -151,7 +151,7 @@ def as_row_weights(sample_weight: Any, data: Array) -> Array | None:
 
 def column_labels(positions: Sequence[int], names: Sequence[str] | None) -> str:
     """Name some columns for a message: by their names if they have any, else by number."""
-    return listing([position if names is None else str(names[position]) for position in positions])
+    return listed([position if names is None else str(names[position]) for position in positions])
 
 
 def check_cells(
@@ -208,7 +208,7 @@ def is_number(value: object, kind: type = numbers.Real) -> bool:
 def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
     """Refuse a value that is not among `choices`."""
     if not ((value is None or isinstance(value, str)) and value in choices):
-        raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.")
+        raise ValueError(f"{name} must be one of {listed(choices)}, not {value!r}.")
 
 
 def check_flags(**flags: object) -> None:

@@ -1,14 +1,6 @@
-"""Errors that carry more than a message, and a helper for writing messages."""
+"""Errors that carry more than a message."""
 
-from collections.abc import Sequence
-
-_MOST_LISTED = 8
-
-
-def listing(items: Sequence[object]) -> str:
-    """Join the first few items for a message, and count the rest."""
-    shown = ", ".join(repr(item) for item in items[:_MOST_LISTED])
-    return shown + (f" and {len(items) - _MOST_LISTED} more" if len(items) > _MOST_LISTED else "")
+from sharpel_gpu._messages import listed
 
 
 class TooFewCellsError(ValueError):
@@ -21,7 +13,7 @@ class TooFewCellsError(ValueError):
 
     def __str__(self) -> str:
         return (
-            f"Too few observed cells in row {listing(self.rows)} (counting from 0): scores on "
+            f"Too few observed cells in row {listed(self.rows)} (counting from 0): scores on "
             f"{self.needed} component(s) need at least {self.needed}. "
             "Drop those rows, or use fewer components."
         )

@@ -7,10 +7,10 @@ from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
-import psutil
 
 from sharpel_gpu.cli import memory
 from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.kernels.threads import default_thread_count
 
 _LARGEST_CHUNK_BYTES = 64_000_000
 _CONNECT_SECONDS = 10
@@ -45,7 +45,7 @@ def as_chunks(table: Table, client: Any, n_threads: int | None, stack: ExitStack
     import dask.array
 
     if client is None:
-        n_threads = n_threads or psutil.cpu_count() or 1
+        n_threads = n_threads or default_thread_count()
         stack.enter_context(dask.config.set(num_workers=n_threads))
         # Each thread works on a few chunks, and on several copies of each.
         size = memory.available_memory() // (32 * n_threads)

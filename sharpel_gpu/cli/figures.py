@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from sharpel_gpu import SharpElPCA, plot
+from sharpel_gpu._drawing import MOST_BARS, RED, curve, legend_above
 from sharpel_gpu.cli.comparison import Comparison, Sample
 
 _MOST_LOADING_PLOTS = 6
@@ -31,7 +32,7 @@ def draw_figures(
 ) -> dict[str, Any]:
     """Return each picture as a data address."""
     n_columns = model.components_.shape[1]
-    tall = max(2.2, 0.8 + 0.19 * n_columns) if n_columns <= plot._MOST_BARS else 3.0
+    tall = max(2.2, 0.8 + 0.19 * n_columns) if n_columns <= MOST_BARS else 3.0
 
     def draw_scores(ax: Any) -> None:
         plot.scores(model, sample.values, labels=labels, ax=ax)
@@ -58,16 +59,16 @@ def _both_loadings(model: SharpElPCA, comparison: Comparison, ax: Any) -> None:
     if ax.containers:
         robust = ax.containers[0]
         other = ax.scatter(
-            ordinary, np.arange(len(ordinary)), color=plot._RED, marker="D", s=20, zorder=3
+            ordinary, np.arange(len(ordinary)), color=RED, marker="D", s=20, zorder=3
         )
         ax.use_sticky_edges = False
     else:
         robust = ax.lines[0]
-        other = plot._curve(ax, ordinary, plot._RED)
+        other = curve(ax, ordinary, RED)
         other.set_zorder(1)
     robust.set_label("SharpEl")
     other.set_label("ordinary PCA")
-    plot._legend_above(ax)
+    legend_above(ax)
 
 
 def _picture(draw: Callable[..., Any], height: float = _HEIGHT) -> str:

@@ -15,13 +15,14 @@ import numpy as np
 import pandas as pd
 
 from sharpel_gpu import SharpElPCA
+from sharpel_gpu._messages import listed, quoted
 from sharpel_gpu.cli import cluster, demo, summary
 from sharpel_gpu.cli.outputs import ScoreWriter, output_files, write_loadings
 from sharpel_gpu.cli.reading import ReadOptions, Table, read_table
 from sharpel_gpu.cli.reading.options import default_name
 from sharpel_gpu.cli.report import write_report
 from sharpel_gpu.cli.scoring import Findings, naming_sparse_rows, score
-from sharpel_gpu.cli.wording import counted, listed, quoted
+from sharpel_gpu.cli.wording import counted
 
 Flags = dict[str, Any]
 

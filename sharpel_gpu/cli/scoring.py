@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from sharpel_gpu import SharpElPCA
+from sharpel_gpu._drawing import outlyingness
 from sharpel_gpu._errors import TooFewCellsError
 from sharpel_gpu.cli.memory import working_cells
 from sharpel_gpu.cli.outputs import ScoreWriter
 from sharpel_gpu.cli.reading import Table, progress_bar
 from sharpel_gpu.cli.wording import counted, named
-from sharpel_gpu.plot import _outlyingness
 
 _MOST_BLOCK_ROWS = 100_000
 # Enough for the report to plot every outlier that a sample of the rows would be likely to miss.
@@ -90,7 +90,7 @@ def _score_block(model: SharpElPCA, rows: Any) -> tuple[np.ndarray, Any]:
 
 
 def _worst(table: Table, start: int, found: Any) -> list[Outlier]:
-    excess = _outlyingness(found)
+    excess = outlyingness(found)
     flagged = np.flatnonzero(found.is_outlier)
     flagged = flagged[np.argsort(-excess[flagged], kind="stable")[:_MOST_KEPT]]
     return [

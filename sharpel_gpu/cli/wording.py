@@ -2,23 +2,12 @@
 
 from collections.abc import Sequence
 
-from sharpel_gpu.plot import _printable as printable
+from sharpel_gpu._messages import listed, quoted
 
 
 def counted(count: int, noun: str) -> str:
     """Return "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
-def quoted(text: str) -> str:
-    """Quote a name or a cell so that it is safe, and short enough, for a one-line message."""
-    return f"'{printable(text, 40)}'"
-
-
-def listed(items: Sequence[object], most: int = 5) -> str:
-    """Join the first few items, quoting those that are text, and count the rest."""
-    shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
-    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def named(noun: str, items: Sequence[object]) -> str:

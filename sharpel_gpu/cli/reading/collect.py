@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sharpel_gpu._messages import quoted
 from sharpel_gpu.cli.memory import BYTES_PER_CELL
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
@@ -20,7 +21,7 @@ from sharpel_gpu.cli.reading.roles import (
     as_argument,
 )
 from sharpel_gpu.cli.reading.table import Block, FileMatrix, Sheet, Table
-from sharpel_gpu.cli.wording import cell_at, named, quoted
+from sharpel_gpu.cli.wording import cell_at, named
 
 
 class Collector:

@@ -5,8 +5,8 @@ import io
 import re
 import warnings
 
+from sharpel_gpu._messages import quoted
 from sharpel_gpu.cli.reading.source import Source
-from sharpel_gpu.cli.wording import quoted
 
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.
 _MARKS = {

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sharpel_gpu._messages import listed
 from sharpel_gpu.cli.reading.numbers import any_numbers, find_words, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
-from sharpel_gpu.cli.wording import counted, listed
+from sharpel_gpu.cli.wording import counted
 
 Row = tuple[int, list[str]]  # its number in the file, and its cells
 

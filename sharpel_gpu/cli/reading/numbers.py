@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sharpel_gpu._messages import quoted
 from sharpel_gpu.cli.reading.options import ReadOptions
-from sharpel_gpu.cli.wording import cell_at, quoted
+from sharpel_gpu.cli.wording import cell_at
 
 MISSING = (
     *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing"),

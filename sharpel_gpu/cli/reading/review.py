@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from sharpel_gpu._messages import quoted
 from sharpel_gpu.cli.reading.roles import as_argument
 from sharpel_gpu.cli.reading.table import Table
-from sharpel_gpu.cli.wording import quoted
 
 _SUMMARY = re.compile(
     r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|合计|合計|итого):?", re.IGNORECASE

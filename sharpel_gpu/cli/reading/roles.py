@@ -8,9 +8,10 @@ import warnings
 import numpy as np
 import pyarrow.compute as pc
 
+from sharpel_gpu._messages import printable, quoted
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions, default_name, distinct
 from sharpel_gpu.cli.reading.table import Block, Sheet
-from sharpel_gpu.cli.wording import counted, named, printable, quoted
+from sharpel_gpu.cli.wording import counted, named
 
 ANALYSED, WEIGHTS, EMPTY = "analysed", "weights", "empty"
 EXCLUDED, NOT_CHOSEN = "excluded", "not chosen"

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from sharpel_gpu._messages import quoted
 from sharpel_gpu.cli.reading.encoding import decode
 from sharpel_gpu.cli.reading.grid import open_grid
 from sharpel_gpu.cli.reading.layout import Row
@@ -17,7 +18,7 @@ from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.source import Source
 from sharpel_gpu.cli.reading.table import Sheet
-from sharpel_gpu.cli.wording import in_bytes, quoted
+from sharpel_gpu.cli.wording import in_bytes
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _LONGEST_LINE = 64_000_000

@@ -10,6 +10,7 @@ from pathlib import Path
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
+from sharpel_gpu._messages import listed, quoted
 from sharpel_gpu.cli.memory import require_memory
 from sharpel_gpu.cli.reading.grid import StoredNumber, open_grid
 from sharpel_gpu.cli.reading.layout import Row
@@ -17,7 +18,7 @@ from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions
 from sharpel_gpu.cli.reading.source import Source
 from sharpel_gpu.cli.reading.table import Sheet
-from sharpel_gpu.cli.wording import listed, named, quoted
+from sharpel_gpu.cli.wording import named
 
 # Calamine holds every cell of a sheet's bounding box, and Python then a reference to it.
 _BYTES_PER_CELL = 48
