@@ -16,7 +16,7 @@ from benchmarks.studies.forecasting import (
     root,
     with_surge,
 )
-from benchmarks.studies.methods import Contest, Fits
+from benchmarks.studies.methods import OWN_METHODS, Contest, Fits, own_components
 
 _COMPONENTS = 4
 _FORECASTS = 50
@@ -74,6 +74,12 @@ def rolling_errors(contest: Contest, days: Days, *, long: bool) -> Errors:
     }
 
 
+def _surge_in_subspace(method: str, days: Days, shift: np.ndarray) -> str:
+    """Say how much of the surge's mean shift, by squared length, a fit to all days spans."""
+    inside = own_components(method, root(days.counts), _COMPONENTS) @ shift
+    return f"{inside @ inside / (shift @ shift):.1%}"
+
+
 def _summary(found: np.ndarray | str) -> list[str]:
     if isinstance(found, str):
         return [found]
@@ -113,6 +119,15 @@ def main(argv: Sequence[str] | None = None) -> None:
         (
             [method, *(_medians(each[method]) for each in found.values())]
             for method in found[_CLEAN]
+        ),
+    )
+    shift = root(surge).mean(axis=0) - root(days.counts).mean(axis=0)
+    print_table(
+        "Share of the surge that lies in the fitted subspace",
+        ["fitted to", *OWN_METHODS],
+        (
+            [label, *(_surge_in_subspace(method, series[name], shift) for method in OWN_METHODS)]
+            for label, name in (("real days", _CLEAN), ("real and surge days", _TABLE_2))
         ),
     )
 
