@@ -65,7 +65,7 @@ def _warn_of(model: Model, recipe: Recipe, names: Sequence[str] | None) -> None:
     elif model.rank < n_components:
         _warn(
             f"The data ran out after {model.rank} of {n_components} components: that is its rank, "
-            f"up to rounding. The rest show no new direction in it. Ask for no more than {model.rank}."
+            f"up to rounding. The rest show no new direction in it, so ask for fewer."
         )
     if recipe.refine == "trim" and n_components == n_columns:
         _warn(

@@ -5,6 +5,7 @@ from pathlib import Path
 import jinja2
 
 from sharpel_gpu import SharpElPCA, __version__
+from sharpel_gpu._messages import printable
 from sharpel_gpu.cli import summary, wording
 from sharpel_gpu.cli.comparison import compare, draw_sample
 from sharpel_gpu.cli.demo import Experiment
@@ -43,9 +44,7 @@ def write_report(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters.update(
-        counted=wording.counted, printable=wording.printable, number=wording.rounded
-    )
+    environment.filters.update(counted=wording.counted, printable=printable, number=wording.rounded)
     page = environment.get_template("report.html.jinja").render(
         version=__version__,
         model=model,
