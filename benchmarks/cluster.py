@@ -18,7 +18,7 @@ import psutil
 from distributed import Client, LocalCluster
 
 from benchmarks.datasets import discordance, planted_line
-from benchmarks.measure import hardware, timed
+from benchmarks.measure import hardware, load_kernels, timed
 from benchmarks.tables import duration, print_table, verdict
 from sharpel_gpu import SharpElPCA, fit_line
 from sharpel_gpu._dask import DaskTable
@@ -37,7 +37,7 @@ def local_client(n_workers: int, memory_limit: int | str = "auto") -> Iterator[C
         ) as cluster,
         Client(cluster) as client,
     ):
-        client.run(fit_line, np.random.default_rng(0).normal(size=(50, 5)), device="cpu")
+        client.run(load_kernels)
         yield client
 
 

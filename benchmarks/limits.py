@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from benchmarks.datasets import planted_line
-from benchmarks.measure import hardware, timed
+from benchmarks.measure import hardware, load_kernels, timed
 from benchmarks.peers import r_package_version, run_r
 from benchmarks.tables import duration, print_table, verdict
 from sharpel_gpu import SharpElPCA, fit_line, project
@@ -128,4 +128,5 @@ def report(screening: dict[str, float], *, peer: bool) -> None:
 
 if __name__ == "__main__":
     print(hardware())
+    load_kernels()
     report({}, peer=bool(r_package_version("pcaL1")))

@@ -36,6 +36,12 @@ def hardware() -> str:
     )
 
 
+def load_kernels() -> None:
+    """Compile or load the CPU kernel in both precisions, so that no timing includes that."""
+    for dtype in (np.float32, np.float64):
+        kernels.tangents(np.ones((1, 8), dtype), np.array([0]), np.ones((1, 1)))
+
+
 def timed(call: Callable[[], Any], patience: float = 3.0) -> tuple[Any, float]:
     """Return a call's result and its median time, over up to 21 warm runs in `patience` seconds.
 

@@ -13,7 +13,15 @@ from sklearn.decomposition import PCA
 
 from benchmarks import limits
 from benchmarks.datasets import hard_cases, planted_line
-from benchmarks.measure import RESULTS, Work, hardware, inspected, multiply_adds_per_second, timed
+from benchmarks.measure import (
+    RESULTS,
+    Work,
+    hardware,
+    inspected,
+    load_kernels,
+    multiply_adds_per_second,
+    timed,
+)
 from benchmarks.peers import r_package_version, run_r
 from benchmarks.tables import duration, print_table, verdict
 from sharpel_gpu import SharpElPCA, fit_line
@@ -173,6 +181,7 @@ def main() -> None:
     print(f"pcaL1 {peer}" if peer else "pcaL1 is not installed, so no bar against it is checked.")
     print(f"No GPU column: {problem}" if (problem := gpu_problem()) else "With a GPU.", flush=True)
 
+    load_kernels()
     outcomes = [run_case(case, peer=bool(peer)) for case in cases(full=options.full)]
     header = ["Table", *outcomes[0].seconds, "Against pcaL1", "Bar", "Objectives agree"]
     print_table("Fits", header, map(_speed_row, outcomes))

@@ -10,9 +10,14 @@ DType: TypeAlias = Any
 Namespace: TypeAlias = Any
 
 
+_namespaces: dict[type, Namespace] = {}
+
+
 def namespace(array: Array) -> Namespace:
-    """Return the array-API namespace of `array`."""
-    return array_api_compat.array_namespace(array)
+    """Return the array-API namespace of `array`. Remembered, since small fits ask very often."""
+    if (known := _namespaces.get(type(array))) is None:
+        known = _namespaces[type(array)] = array_api_compat.array_namespace(array)
+    return known
 
 
 def device_of(array: Array) -> Any:

@@ -140,6 +140,7 @@ class DaskTable(Table):
         self._maps: tuple[_Call, ...] = ()
         self._hold = hold
         self.n_rows, self.n_columns = shape
+        self.columns_per_pass = _BUDGET  # all of them: a pass may mean reading the disk
         self.like = np.zeros(1)
         # Whole columns reach the client only a few at a time, however small the table.
         self.budget = max(1, min(_BUDGET, math.prod(shape) // 4))

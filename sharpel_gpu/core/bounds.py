@@ -7,13 +7,13 @@ slope far from its minimum, and that minimum lies in [−2, 2].
 from typing import NamedTuple
 
 from sharpel_gpu import kernels
-from sharpel_gpu._arrays import Array, DType, arange, epsilon, full, namespace, or_one, pick
+from sharpel_gpu._arrays import Array, DType, arange, epsilon, full, namespace, or_one
 from sharpel_gpu.core.table import Arrays, Block, Table
 from sharpel_gpu.kernels.batches import batch_elements, in_batches
 
 # Until a minimum is bracketed, the slope moves by step·g·f. A step near 0.7 would be Newton's for
 # light-tailed data; a longer one aims to land just past the minimum.
-_FIRST_STEP = 1.3
+_FIRST_STEP = 1.6
 _STEP_GROWTH = 2.5
 
 
@@ -53,23 +53,24 @@ def sum_of_others(terms: Array) -> Array:
 
 
 def _normalised(block: Block, norms: Array, dtype: DType) -> Block:
-    """Scale the columns to unit norm, and weigh rows down by their size for the first slopes."""
+    """Scale the columns to unit norm."""
     xp = namespace(block.columns)
     columns = xp.astype(block.columns / norms[:, None], dtype, copy=False)
     n_columns, n_rows = columns.shape
     if n_rows % kernels.ROW_MULTIPLE:  # Rows of zeros add nothing to any sum.
         padding = full((n_columns, -n_rows % kernels.ROW_MULTIPLE), 0.0, columns)
         columns = xp.concat([columns, padding], axis=1)
-    sizes = xp.sum(xp.abs(columns), axis=0)
-    return Block(columns, 1 / (sizes + float(xp.finfo(dtype).smallest_normal)))
+    return Block(columns)
 
 
-def _gram_rows(block: Block, pivots: Array) -> Arrays:
-    xp = namespace(block.columns)
-    left = xp.take(block.columns, pivots, axis=0) * block.weights
+def _mean_ratios(block: Block, pivots: Array) -> Arrays:
+    """Return Σ_i sign(x_ip)·x_ij: the weighted mean of the ratios whose median is sought."""
+    xp, dtype = namespace(block.columns), block.columns.dtype
+    pivot_columns = xp.take(block.columns, pivots, axis=0)
+    signs = xp.astype(pivot_columns > 0, dtype) - xp.astype(pivot_columns < 0, dtype)
     n_columns, n_rows = block.columns.shape
-    width = max(64, 4 * batch_elements(left) // n_rows)
-    return in_batches(lambda part: (left @ block.columns[part, :].T,), n_columns, width, axis=1)
+    width = max(256, 4 * batch_elements(signs) // n_rows)
+    return in_batches(lambda part: (signs @ block.columns[part, :].T,), n_columns, width, axis=1)
 
 
 def _tangents(block: Block, pivots: Array, slopes: Array) -> Arrays:
@@ -94,6 +95,8 @@ class Bounder:
             table.n_rows + table.n_columns
         )
         self._absolute_error = 8 * narrow + 64 * wide
+        # A matrix product may add in any order, and on a GPU may round its inputs to 8 bits.
+        self._mean_error = full((1,), 4 * table.n_rows * narrow + 2.0**-7, norms)
 
     def _within(self, values: Array, limit: Array | float) -> Array:
         # Not xp.clip, which for CuPy indexes by masks and so waits for the device.
@@ -125,16 +128,21 @@ class Bounder:
         absolute = self._absolute_error * xp.take(self._others, pivots)
         return lower - absolute, upper + self.margin(pivots, upper)
 
+    def _cone_depths(self, values: Array) -> Array:
+        """Return d such that f(v) ≥ |v − v₀| − d for all v, where v₀ is the first slope."""
+        return self._xp.minimum(values, self._mean_error)
+
     def first(self, pivots: Array) -> Tangents:
-        """Bound some pivots by one tangent each, taken at a robust least-squares slope."""
-        xp, error = self._xp, self._relative_error
-        (gram,) = self._table.sum(_gram_rows, pivots)
-        slopes = self._within(gram / or_one(pick(gram, pivots))[:, None], 2.0)
-        slopes = xp.astype(slopes, self._norms.dtype, copy=False)
+        """Bound some pivots by one tangent each, taken where the asymptotes of f_pj meet."""
+        xp = self._xp
+        (means,) = self._table.sum(_mean_ratios, pivots)
+        slopes = xp.astype(means, self._norms.dtype, copy=False)
         values, subgradients = self._evaluate(pivots, slopes)
-        # Where the tangent meets the cone |v − v₀| − f(v₀), which f never falls below either.
-        floors = values * (2 / (1 + xp.abs(subgradients)) - (1 + error))
+        # Where the tangent crosses the cone.
+        depths = self._cone_depths(values)
+        floors = (values + depths) / (1 + xp.abs(subgradients)) - depths
         lower, upper = self._summed(pivots, floors, values)
+        lower = lower - self._relative_error * upper
         return Tangents(pivots, lower, upper, slopes, values, subgradients)
 
     def opened(self, first: Tangents) -> Brackets:
@@ -151,7 +159,7 @@ class Bounder:
             intercepts=values * (1 - error) - subgradients * slopes,
             subgradients=subgradients,
             opposite_slopes=slopes,
-            opposite_intercepts=values * -(1 + error) - cone * slopes,
+            opposite_intercepts=self._cone_depths(values) * -(1 + error) - cone * slopes,
             opposite_subgradients=cone,
             bracketed=xp.zeros_like(slopes, dtype=xp.bool),
         )

@@ -41,7 +41,8 @@ class _Race:
         # Many rows call for many pivots at once: each block reads all the data once more.
         in_cache = table.budget // table.n_columns
         self._block_size = max(1, in_cache, min(table.n_rows // 16, 16 * in_cache))
-        self._finished: list[tuple[Array, Array]] = []
+        self._finished: list[tuple[Array, Array]] = []  # pivots, and their last lower bounds
+        self._parked: list[tuple[Brackets, int]] = []  # single pivots, and their rounds so far
 
     def _alive(self, pivots: Array, lower: Array) -> Array:
         # Negated, so that a bound that is not a number lets its pivot through.
@@ -54,29 +55,30 @@ class _Race:
         self.ceiling = xp.minimum(self.ceiling, best)
         return self._alive(state.pivots, state.lower)
 
-    def _tighten(self, pool: list[Tangents], *, last: bool) -> None:
+    def _tighten(self, state: Brackets, round_index: int, *, to_the_end: bool) -> None:
+        """Take rounds until each pivot is dropped or finished, or else a lone one can be parked."""
         xp = self._xp
-        first = pool[0] if len(pool) == 1 else Tangents(*map(xp.concat, zip(*pool, strict=True)))
-        state = self._bounder.opened(_rows_where(first, self._judged(first)))
-        for round_index in range(self._rounds + 1):
-            if state.pivots.shape[0] == 0:
-                return
+        while state.pivots.shape[0]:
             alive = self._judged(state)
+            margin = self._bounder.margin(state.pivots, state.upper)
             # Bounds this close are mostly margin, and more rounds would not part them.
-            settled = state.upper - state.lower <= 3 * self._bounder.margin(
-                state.pivots, state.upper
-            )
-            rivals = sum(xp.sum(xp.astype(self._alive(*done), xp.int64)) for done in self._finished)
-            decided = last and int(xp.sum(xp.astype(alive, xp.int64)) + rivals) <= 1
-            if decided or round_index == self._rounds:
-                self._finished.append((state.pivots, state.lower))
-                return
+            settled = (state.upper - state.lower <= 3 * margin) | (round_index == self._rounds)
             (done,) = xp.nonzero(alive & settled)
             if done.shape[0]:
                 self._finished.append((xp.take(state.pivots, done), xp.take(state.lower, done)))
             state = _rows_where(state, alive & ~settled)
+            if state.pivots.shape[0] == 1 and not to_the_end:
+                self._parked.append((state, round_index))
+                return
             if state.pivots.shape[0]:
-                state = self._bounder.tightened(state, round_index)
+                state, round_index = self._bounder.tightened(state, round_index), round_index + 1
+
+    def _survivors(self) -> Array:
+        """Return the finished and parked pivots that are still alive."""
+        self._parked = [entry for entry in self._parked if bool(self._judged(entry[0])[0])]
+        entries = self._finished + [(state.pivots, state.lower) for state, _ in self._parked]
+        pivots, lower = (self._xp.concat(fields) for fields in zip(*entries, strict=True))
+        return pivots[self._alive(pivots, lower)]
 
     def run(self, pivots: Array, advance: Callable[[float], None]) -> Array:
         """Return the survivors among `pivots`, which come with the most promising first."""
@@ -91,23 +93,23 @@ class _Race:
 
     def _run(self, pivots: Array, advance: Callable[[float], None]) -> Array:
         xp = self._xp
-        self._finished = []
+        self._finished, self._parked = [(pivots[:0], self._tolerances[:0])], []
         pool: list[Tangents] = []
         for block in even_slices(pivots.shape[0], self._block_size):
             first = self._bounder.first(pivots[block])
-            first = _rows_where(first, self._judged(first))
-            if first.pivots.shape[0]:
-                pool.append(first)
-            last = block.stop == pivots.shape[0]
+            pool.append(_rows_where(first, self._judged(first)))
             # Survivors wait for company: later blocks may drop them, and few make a poor batch.
-            if pool and (last or sum(p.pivots.shape[0] for p in pool) >= self._block_size // 2):
-                self._tighten(pool, last=last)
-                pool = []
+            waiting = sum(each.pivots.shape[0] for each in pool)
+            if block.stop == pivots.shape[0] or 2 * waiting >= self._block_size:
+                first, pool = Tangents(*map(xp.concat, zip(*pool, strict=True))), []
+                first = _rows_where(first, self._alive(first.pivots, first.lower))
+                self._tighten(self._bounder.opened(first), 0, to_the_end=False)
+                self._survivors()  # Lets go of parked pivots that have lost since.
             advance(block.stop / pivots.shape[0])
-        if not self._finished:
-            return pivots[:0]
-        finished, lower = (xp.concat(fields) for fields in zip(*self._finished, strict=True))
-        return finished[self._alive(finished, lower)]
+        # A parked pivot led its own pool. It needs tighter bounds only if it has a rival.
+        while (survivors := self._survivors()).shape[0] > 1 and self._parked:
+            self._tighten(*self._parked.pop(), to_the_end=True)
+        return survivors
 
 
 def screen_pivots(

@@ -28,7 +28,7 @@ from sharpel_gpu.core.median import (
     tie_slack,
 )
 from sharpel_gpu.core.table import Arrays, Block, Table, add_up, row_weights, side_by_side
-from sharpel_gpu.kernels.batches import even_slices, in_batches
+from sharpel_gpu.kernels.batches import in_batches
 
 #: Up to this many rows, sorting whole columns is as quick.
 LEAST_ROWS_TO_BRACKET = 1024
@@ -58,14 +58,16 @@ class Segments:
     pivot: int | None = None
     penalty: float = 0.0  # the weight of one more value, zero
 
-    def read(self, block: Block, which: slice | Array) -> Arrays:
-        """Return the values, shape (c, rows), and the weights of the rows."""
+    def values(self, block: Block, which: slice | Array) -> Array:
+        """Return the values of some columns, shape (c, rows)."""
         columns = take_columns(block, which)
+        return columns if self.pivot is None else ratios(columns, block.columns[self.pivot, :])
+
+    def weights(self, block: Block) -> Array:
+        """Return the weights of the rows."""
         if self.pivot is None:
-            weights = row_weights(block)
-            return columns, weights if weights.ndim == 1 else weights[which, :]
-        pivot_column = block.columns[self.pivot, :]
-        return ratios(columns, pivot_column), namespace(columns).abs(pivot_column)
+            return row_weights(block)
+        return namespace(block.columns).abs(block.columns[self.pivot, :])
 
     def collect(
         self, table: Table, which: slice | Array, function: Callable[..., Arrays], *args: Any
@@ -80,13 +82,14 @@ class Segments:
 
 
 def _read(block: Block, segments: Segments, which: slice) -> Arrays:
-    return segments.read(block, which)
+    weights = segments.weights(block)
+    return segments.values(block, which), weights if weights.ndim == 1 else weights[which, :]
 
 
 def _sample(block: Block, segments: Segments, which: slice, size: int) -> Arrays:
     """Draw this block's share of `size` rows, each with a chance in proportion to its weight."""
     xp = namespace(block.columns)
-    _, weights = segments.read(block, slice(0, 0))
+    weights = segments.weights(block)
     cumulative = xp.cumulative_sum(integer_weights(weights, segments.total), axis=0)
     block_weight = int(cumulative[-1])
     count = -(-block_weight * size // WHOLE)
@@ -95,8 +98,10 @@ def _sample(block: Block, segments: Segments, which: slice, size: int) -> Arrays
     shares = (strata + strata * _GOLDEN_RATIO % 1.0) / max(count, 1)
     targets = xp.astype(shares * float(block_weight), xp.int64)
     rows = xp.searchsorted(cumulative[:-1], targets, side="right")
-    drawn = (None if part is None else xp.take(part, rows, axis=-1) for part in block)
-    return (segments.read(Block(*drawn), which)[0],)
+    drawn = xp.take(block.columns[which, :], rows, axis=1)
+    if segments.pivot is None:
+        return (drawn,)
+    return (ratios(drawn, xp.take(block.columns[segments.pivot, :], rows)),)
 
 
 def _weight_where(mask: Array, weights: Array) -> Array:
@@ -110,8 +115,8 @@ def _inside(block: Block, segments: Segments, which: slice, low: Array, high: Ar
     All the weight on or outside an edge is moved onto that edge.
     """
     xp = namespace(block.columns)
-    values, weights = segments.read(block, which)
-    weights = integer_weights(weights, segments.total)
+    values = segments.values(block, which)
+    weights = integer_weights(segments.weights(block), segments.total)
     n_segments, n_rows = values.shape
     above_low = values > low[:, None]
     (found,) = xp.nonzero(xp.reshape(above_low & (values < high[:, None]), (-1,)))
@@ -132,8 +137,8 @@ def _inside(block: Block, segments: Segments, which: slice, low: Array, high: Ar
 
 def _outside(block: Block, segments: Segments, which: Array, low: Array, high: Array) -> Arrays:
     """Return the weight strictly below and strictly above each bracket, and the whole weight."""
-    values, weights = segments.read(block, which)
-    weights = integer_weights(weights, segments.total)
+    values = segments.values(block, which)
+    weights = integer_weights(segments.weights(block), segments.total)
     below = _weight_where(values < low[:, None], weights)
     return below, _weight_where(values > high[:, None], weights), namespace(weights).sum(weights)
 
@@ -192,5 +197,8 @@ def table_medians(table: Table, segments: Segments, *, bracket: bool = True) -> 
         )
     # This size makes the sample and the gathered values about equally many.
     size = int(2 * table.n_rows ** (2 / 3))
-    batches = even_slices(table.n_columns, max(table.budget, 2**20) // size)
-    return side_by_side([_bracketed_medians(table, segments, which, size) for which in batches])
+    return in_batches(
+        lambda which: _bracketed_medians(table, segments, which, size),
+        table.n_columns,
+        min(table.columns_per_pass, max(table.budget, 2**20) // size),
+    )

@@ -12,6 +12,7 @@ Arrays: TypeAlias = tuple[Array, ...]
 
 # Each block returns sums for every pair of columns; fewer rows would not pay for them.
 _LEAST_BLOCK_ROWS = 4096
+_LEAST_COLUMNS_PER_PASS = 32
 
 
 class Block(NamedTuple):
@@ -34,12 +35,15 @@ class Table(ABC):
         Shows the library, device and dtype of the small arrays that go in and come out.
     budget : int
         How many elements one batch of work on those small arrays should hold.
+    columns_per_pass : int
+        How many columns of a block a function should work on at once, if it has the choice.
     """
 
     n_rows: int
     n_columns: int
     like: Array
     budget: int
+    columns_per_pass: int
 
     @abstractmethod
     def map(self, function: Callable[..., Block], *args: Any, n_columns: int = 0) -> "Table":
@@ -123,6 +127,10 @@ class LocalTable(Table):
         self.n_columns = blocks[0].columns.shape[0]
         self.like = full((1,), 0.0, blocks[0].columns)
         self.budget = batch_elements(self.like)
+        block_rows = blocks[-1].columns.shape[1]
+        self.columns_per_pass = max(
+            _LEAST_COLUMNS_PER_PASS, block_elements(self.like) // block_rows
+        )
 
     @classmethod
     def from_rows(cls, rows: Array, weights: Array | None = None) -> "LocalTable":

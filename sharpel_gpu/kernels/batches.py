@@ -7,8 +7,8 @@ import array_api_compat
 from sharpel_gpu._arrays import Array, namespace
 from sharpel_gpu.kernels.threads import parallel_map
 
-# Small enough that the temporaries of a batch stay in a core's cache.
-_HOST_ELEMENTS = 2**16
+# Few enough that a batch stays in cache, and enough that threads seldom wait for the GIL.
+_HOST_ELEMENTS = 2**17
 # CuPy's argsort takes about 48 bytes an element; ratios, weights and sums take the rest.
 _DEVICE_BYTES_PER_ELEMENT = 160
 # Far below 2**31, since CuPy's scans index with 32 bits.

@@ -79,17 +79,32 @@ def multiply_subtract(_: Any, a: Any, b: Any, c: Any) -> Any:
     return a(a, b, c), build
 
 
+def _as_integers(builder: Any, value: Any, vector: Vector) -> Any:
+    return builder.bitcast(value, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes))
+
+
+@intrinsic
+def add_absolute(_: Any, total: Any, term: Any) -> Any:
+    """Return total + |term|."""
+
+    def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        bits = _as_integers(builder, args[1], total)
+        all_but_sign = ir.Constant(bits.type, [2 ** (total.dtype.bitwidth - 1) - 1] * total.lanes)
+        absolute = builder.bitcast(builder.and_(bits, all_but_sign), args[0].type)
+        return builder.fadd(args[0], absolute)
+
+    return total(total, term), build
+
+
 @intrinsic
 def add_signed(_: Any, total: Any, term: Any, sign: Any) -> Any:
     """Return total + term in the lanes where the sign bit of `sign` is clear, else total − term."""
-    bits = total.dtype.bitwidth
-    integers = ir.VectorType(ir.IntType(bits), total.lanes)
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        sign_bit = ir.Constant(integers, [-(1 << (bits - 1))] * total.lanes)
-        flips = builder.and_(builder.bitcast(args[2], integers), sign_bit)
-        signed = builder.xor(builder.bitcast(args[1], integers), flips)
-        return builder.fadd(args[0], builder.bitcast(signed, args[0].type))
+        # Testing the bit, and not the value, makes this a single blend on x86.
+        bits = _as_integers(builder, args[2], total)
+        negative = builder.icmp_signed("<", bits, ir.Constant(bits.type, None))
+        return builder.fadd(args[0], builder.select(negative, builder.fneg(args[1]), args[1]))
 
     return total(total, term, sign), build
 
