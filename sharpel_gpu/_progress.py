@@ -1,5 +1,6 @@
 """The progress bar of a fit."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -11,11 +12,13 @@ class Progress:
     def __init__(self, bar: Any = None) -> None:
         self._bar = bar
         self._rounds = 0
+        self._lock = threading.Lock()
 
     def advance(self, components: float) -> None:
         """Move the bar forward to `components`; it never moves back."""
         if self._bar is not None:
-            self._bar.update(max(0.0, min(components, self._bar.total) - self._bar.n))
+            with self._lock:
+                self._bar.update(max(0.0, min(components, self._bar.total) - self._bar.n))
 
     def tick(self) -> None:
         """Count one round of refinement or imputation."""

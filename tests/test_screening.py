@@ -19,7 +19,8 @@ from tests.oracles import exact_pivot
 def bounds_by_round(data, pivots, penalty, dtype, rounds):
     table = LocalTable.from_rows(data)
     bounder = Bounder(table, column_norms(table), penalty, getattr(namespace(data), dtype))
-    state = bounder.opened(bounder.first(indices(pivots, data)))
+    pivots = indices(pivots, data)
+    state = bounder.opened(bounder.first(pivots, bounder.first_slopes(pivots)))
     for round_index in range(rounds):
         yield to_numpy(state.lower), to_numpy(state.upper)
         state = bounder.tightened(state, round_index)
@@ -63,7 +64,7 @@ def test_few_pivots_are_sorted(kind, monkeypatch):
 
 
 def test_memory_does_not_grow_with_the_square_of_the_columns():
-    X = draw("planted line", 0, 24, 3000)
+    X = draw("planted line", 0, 48, 3000)
     fit_line(X[:, :50])  # Compile first.
     tracemalloc.start()
     fit_line(X, n_threads=2)

@@ -132,11 +132,14 @@ class Bounder:
         """Return d such that f(v) ≥ |v − v₀| − d for all v, where v₀ is the first slope."""
         return self._xp.minimum(values, self._mean_error)
 
-    def first(self, pivots: Array) -> Tangents:
-        """Bound some pivots by one tangent each, taken where the asymptotes of f_pj meet."""
+    def first_slopes(self, pivots: Array) -> Array:
+        """Return where the two asymptotes of each f_pj meet, shape (b, m)."""
+        return self._table.sum(_mean_ratios, pivots)[0]
+
+    def first(self, pivots: Array, first_slopes: Array) -> Tangents:
+        """Bound some pivots by one tangent each."""
         xp = self._xp
-        (means,) = self._table.sum(_mean_ratios, pivots)
-        slopes = xp.astype(means, self._norms.dtype, copy=False)
+        slopes = xp.astype(first_slopes, self._norms.dtype, copy=False)
         values, subgradients = self._evaluate(pivots, slopes)
         # Where the tangent crosses the cone.
         depths = self._cone_depths(values)

@@ -1,6 +1,7 @@
 """Prove most pivots to be losers, so that only a few need sorting."""
 
 import math
+import threading
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -8,6 +9,7 @@ from sharpel_gpu._arrays import Array, full, namespace
 from sharpel_gpu.core.bounds import Bounder, Brackets, Tangents
 from sharpel_gpu.core.table import Table
 from sharpel_gpu.kernels.batches import even_slices
+from sharpel_gpu.kernels.threads import parallel_map
 
 State = TypeVar("State", Tangents, Brackets)
 
@@ -15,6 +17,9 @@ State = TypeVar("State", Tangents, Brackets)
 # for this many rows keeps screening a small part of the fit even where it drops nothing.
 _ROWS_PER_ROUND = 12
 _MOST_ROUNDS = 24
+_PRODUCT_PIVOTS = 128
+# The pairs in progress on all threads together, in budgets of the table. It bounds the memory.
+_BUDGETS_AT_ONCE = 6
 
 
 def _rows_where(state: State, keep: Array) -> State:
@@ -29,20 +34,20 @@ class _Race:
     """One tier of screening: drops each pivot whose lower bound is above the ceiling.
 
     The ceiling is the least upper bound so far. Both sides allow for the tie tolerance, so that
-    every pivot that might tie with the best one survives.
+    every pivot that might tie with the best one survives. Threads share the ceiling: their timing
+    can change which losers survive, but never the winner.
     """
 
     def __init__(self, table: Table, bounder: Bounder, tolerances: Array, ceiling: Array) -> None:
         self.ceiling = ceiling
         self._xp = namespace(tolerances)
+        self._table = table
         self._bounder = bounder
         self._tolerances = tolerances
         self._rounds = min(table.n_rows // _ROWS_PER_ROUND, _MOST_ROUNDS)
-        # Many rows call for many pivots at once: each block reads all the data once more.
-        in_cache = table.budget // table.n_columns
-        self._block_size = max(1, in_cache, min(table.n_rows // 16, 16 * in_cache))
+        self._lock = threading.Lock()
         self._finished: list[tuple[Array, Array]] = []  # pivots, and their last lower bounds
-        self._parked: list[tuple[Brackets, int]] = []  # single pivots, and their rounds so far
+        self._parked: tuple[Brackets, int] | None = None  # one pivot, and its rounds so far
 
     def _alive(self, pivots: Array, lower: Array) -> Array:
         # Negated, so that a bound that is not a number lets its pivot through.
@@ -52,13 +57,14 @@ class _Race:
         """Lower the ceiling by new bounds, and say which of their pivots are still alive."""
         xp = self._xp
         best = xp.min(state.upper + xp.take(self._tolerances, state.pivots))
-        self.ceiling = xp.minimum(self.ceiling, best)
+        with self._lock:
+            self.ceiling = xp.minimum(self.ceiling, best)
         return self._alive(state.pivots, state.lower)
 
-    def _tighten(self, state: Brackets, round_index: int, *, to_the_end: bool) -> None:
-        """Take rounds until each pivot is dropped or finished, or else a lone one can be parked."""
+    def _tighten(self, state: Brackets, round_index: int = 0, *, may_park: bool = False) -> None:
+        """Take rounds until each pivot is dropped or finished, or else the last one is parked."""
         xp = self._xp
-        while state.pivots.shape[0]:
+        while True:
             alive = self._judged(state)
             margin = self._bounder.margin(state.pivots, state.upper)
             # Bounds this close are mostly margin, and more rounds would not part them.
@@ -67,49 +73,62 @@ class _Race:
             if done.shape[0]:
                 self._finished.append((xp.take(state.pivots, done), xp.take(state.lower, done)))
             state = _rows_where(state, alive & ~settled)
-            if state.pivots.shape[0] == 1 and not to_the_end:
-                self._parked.append((state, round_index))
+            if state.pivots.shape[0] == 0:
                 return
-            if state.pivots.shape[0]:
-                state, round_index = self._bounder.tightened(state, round_index), round_index + 1
+            if state.pivots.shape[0] == 1 and may_park:
+                self._parked = state, round_index
+                return
+            state, round_index = self._bounder.tightened(state, round_index), round_index + 1
+
+    def _screen(self, pivots: Array, slopes: Array, *, may_park: bool) -> None:
+        first = self._bounder.first(pivots, slopes)
+        first = _rows_where(first, self._judged(first))
+        if first.pivots.shape[0]:
+            state = self._bounder.opened(first)
+            del first
+            self._tighten(state, may_park=may_park)
 
     def _survivors(self) -> Array:
-        """Return the finished and parked pivots that are still alive."""
-        self._parked = [entry for entry in self._parked if bool(self._judged(entry[0])[0])]
-        entries = self._finished + [(state.pivots, state.lower) for state, _ in self._parked]
-        pivots, lower = (self._xp.concat(fields) for fields in zip(*entries, strict=True))
+        parked = [(self._parked[0].pivots, self._parked[0].lower)] if self._parked else []
+        pivots, lower = map(self._xp.concat, zip(*self._finished, *parked, strict=True))
         return pivots[self._alive(pivots, lower)]
+
+    def _run(self, pivots: Array, block_size: int, advance: Callable[[float], None]) -> Array:
+        self._finished, self._parked = [(pivots[:0], self._tolerances[:0])], None
+        count = pivots.shape[0]
+        # The matrix product behind the first slopes is slow for few pivots, so blocks share one.
+        groups = even_slices(count, block_size * max(1, min(_PRODUCT_PIVOTS // block_size, 16)))
+
+        def screen(group: slice) -> None:
+            slopes = self._bounder.first_slopes(pivots[group])
+            for block in even_slices(group.stop - group.start, block_size):
+                leads = group.start == block.start == 0
+                self._screen(pivots[group][block], slopes[block, :], may_park=leads)
+            advance(group.stop / count)
+
+        # The most promising pivots go first and alone, to set a low ceiling. Their leader needs
+        # tighter bounds only if it turns out to have a rival.
+        screen(groups[0])
+        pairs = block_size * self._table.n_columns
+        parallel_map(screen, groups[1:], max(1, _BUDGETS_AT_ONCE * self._table.budget // pairs))
+        if self._parked and self._survivors().shape[0] > 1:
+            parked, self._parked = self._parked, None
+            self._tighten(*parked)
+        return self._survivors()
 
     def run(self, pivots: Array, advance: Callable[[float], None]) -> Array:
         """Return the survivors among `pivots`, which come with the most promising first."""
-        self._block_size = min(self._block_size, pivots.shape[0])
+        # A block's state should stay in cache; but each block reads all the data once more.
+        in_cache = self._table.budget // 2 // self._table.n_columns
+        worth_a_read = min(self._table.n_rows // 32, _BUDGETS_AT_ONCE * in_cache)
+        block_size = min(max(1, in_cache, worth_a_read), pivots.shape[0])
         while True:
             try:
-                return self._run(pivots, advance)
+                return self._run(pivots, block_size, advance)
             except MemoryError:
-                if self._block_size == 1:
+                if block_size == 1:
                     raise
-                self._block_size //= 2
-
-    def _run(self, pivots: Array, advance: Callable[[float], None]) -> Array:
-        xp = self._xp
-        self._finished, self._parked = [(pivots[:0], self._tolerances[:0])], []
-        pool: list[Tangents] = []
-        for block in even_slices(pivots.shape[0], self._block_size):
-            first = self._bounder.first(pivots[block])
-            pool.append(_rows_where(first, self._judged(first)))
-            # Survivors wait for company: later blocks may drop them, and few make a poor batch.
-            waiting = sum(each.pivots.shape[0] for each in pool)
-            if block.stop == pivots.shape[0] or 2 * waiting >= self._block_size:
-                first, pool = Tangents(*map(xp.concat, zip(*pool, strict=True))), []
-                first = _rows_where(first, self._alive(first.pivots, first.lower))
-                self._tighten(self._bounder.opened(first), 0, to_the_end=False)
-                self._survivors()  # Lets go of parked pivots that have lost since.
-            advance(block.stop / pivots.shape[0])
-        # A parked pivot led its own pool. It needs tighter bounds only if it has a rival.
-        while (survivors := self._survivors()).shape[0] > 1 and self._parked:
-            self._tighten(*self._parked.pop(), to_the_end=True)
-        return survivors
+                block_size //= 2
 
 
 def screen_pivots(

@@ -10,16 +10,21 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_team: contextvars.ContextVar[tuple[ThreadPoolExecutor, int] | None] = contextvars.ContextVar(
-    "team", default=None
-)
+
+class _Team(NamedTuple):
+    pool: ThreadPoolExecutor
+    idle: threading.Semaphore
+    disbanded: threading.Event
+
+
+_team: contextvars.ContextVar[_Team | None] = contextvars.ContextVar("team", default=None)
 
 
 def default_thread_count() -> int:
@@ -75,42 +80,51 @@ if hasattr(os, "register_at_fork"):
 def using_threads(count: int) -> Iterator[None]:
     """Let `parallel_map` use `count` threads, the caller's included, inside the block."""
     with _serial_blas, ThreadPoolExecutor(max(count - 1, 1), "sharpel") as pool:
-        token = _team.set((pool, count - 1) if count > 1 else None)
+        team = _Team(pool, threading.Semaphore(count - 1), threading.Event())
+        token = _team.set(team if count > 1 else None)
         try:
             yield
         finally:
+            team.disbanded.set()  # After Ctrl-C, helpers may be deep in nested work.
             _team.reset(token)
 
 
-def parallel_map(function: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    """Apply `function` to each item, in order of result. Nested calls run on their own thread.
+def parallel_map(
+    function: Callable[[Item], Result], items: Sequence[Item], at_once: int | None = None
+) -> list[Result]:
+    """Apply `function` to each item, at most `at_once` at a time, and keep the order.
 
-    Keep each item short: the caller works too, and sees Ctrl-C only between items.
+    Calls may nest: the caller works too, and waits only for helpers that have started. Keep the
+    innermost items short, since Ctrl-C takes effect between them.
     """
     team = _team.get()
     if team is None or len(items) < 2:
         return [function(item) for item in items]
-    pool, n_helpers = team
     results: list[Any] = [None] * len(items)
     tickets = itertools.count()
-    abandoned = threading.Event()
+    failed = threading.Event()
 
     def work() -> None:
-        _team.set(None)
         try:
-            while not abandoned.is_set() and (index := next(tickets)) < len(items):
+            while not failed.is_set() and (index := next(tickets)) < len(items):
+                if team.disbanded.is_set():
+                    raise CancelledError
                 results[index] = function(items[index])
         except BaseException:
-            abandoned.set()
+            failed.set()
             raise
 
-    # A copied context carries NumPy's error state to the helpers.
-    helpers = [
-        pool.submit(contextvars.copy_context().run, work)
-        for _ in range(min(n_helpers, len(items) - 1))
-    ]
-    contextvars.copy_context().run(work)
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+    # Idle helpers only: a task left waiting in the pool would keep this call's arrays alive.
+    helpers: list[Future[None]] = []
+    while len(helpers) + 1 < min(len(items), at_once or len(items)) and team.idle.acquire(False):
+        # A copied context carries the team, and NumPy's error state, to the helper.
+        helpers.append(team.pool.submit(contextvars.copy_context().run, work))
+        helpers[-1].add_done_callback(lambda _: team.idle.release())
+    try:
+        work()
+    except Exception:
+        wait([helper for helper in helpers if not helper.cancel()])  # The caller may try again.
+        raise
+    for helper in [helper for helper in helpers if not helper.cancel()]:
+        helper.result()
     return results
