@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -24,7 +25,12 @@ from sharpel_gpu import SharpElPCA, fit_line
 from sharpel_gpu._dask import DaskTable
 from sharpel_gpu.core.table import column_norms
 
-_WORKER_BYTES = 500 * 10**6
+_WORKER_BYTES = 750 * 10**6
+# Dask makes its workers hand freed memory back at once, so each temporary array is paged in anew.
+_KEEP_FREED_MEMORY = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**26,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 @contextmanager
@@ -185,8 +191,13 @@ def main() -> None:
     parts = {"scaling": scaling, "beyond-memory": beyond_memory}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
-    parser.add_argument("--scratch", help="a folder with 4 GB free; by default the temporary one")
+    parser.add_argument("--scratch", help="a folder with 6 GB free; by default the temporary one")
+    parser.add_argument(
+        "--stock-malloc", action="store_true", help="keep Dask's allocator settings"
+    )
     options = parser.parse_args()
+    if not options.stock_malloc:
+        dask.config.set(_KEEP_FREED_MEMORY)
     print(hardware())
     for name in [options.only] if options.only else parts:
         with tempfile.TemporaryDirectory(dir=options.scratch) as folder:

@@ -33,6 +33,10 @@ def _planted(n: int, m: int) -> np.ndarray:
     return planted_line(np.random.default_rng(0), n, m).rows
 
 
+def _noise(n: int, m: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(n, m))
+
+
 def _at_most(what: str, seconds: float, other: float, bar: float) -> list[str]:
     ratio = seconds / other
     measured = f"{duration(seconds)} / {duration(other)} = {ratio:.2f}"
@@ -65,8 +69,10 @@ def _growth() -> Iterator[list[str]]:
         ((2000, 200), (2000, 2000), 110),
         ((200, 1200), (200, 12_000), 110),
     ]:
-        times = (timed(functools.partial(_fit, _planted(*shape)))[1] for shape in (large, small))
-        yield _at_most("Time for {:,} × {:,} / {:,} × {:,}".format(*large, *small), *times, bar)
+        for name, draw in [("section 6.1", _planted), ("noise", _noise)]:
+            times = (timed(functools.partial(_fit, draw(*shape)))[1] for shape in (large, small))
+            what = "{:,} × {:,} / {:,} × {:,}, {}".format(*large, *small, name)
+            yield _at_most(what, *times, bar)
 
 
 def _memory() -> Iterator[list[str]]:

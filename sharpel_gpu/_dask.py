@@ -118,6 +118,12 @@ def _add(*parts: Arrays) -> Arrays:
         return add_up(parts)
 
 
+def _computed(tasks: list[Any]) -> tuple[Any, ...]:
+    # A round's slopes exist only on the client, so the advice in this warning does not apply.
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+        return tuple(dask.compute(*tasks, optimize_graph=False))
+
+
 def _workers_can_hold(data: da.Array) -> bool:
     """Say whether a cluster is active and has memory to keep a fit's tables between passes."""
     client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
@@ -141,6 +147,7 @@ class DaskTable(Table):
         self._hold = hold
         self.n_rows, self.n_columns = shape
         self.columns_per_pass = _BUDGET  # all of them: a pass may mean reading the disk
+        self.has_weights = chunks[0][1] is not None
         self.like = np.zeros(1)
         # Whole columns reach the client only a few at a time, however small the table.
         self.budget = max(1, min(_BUDGET, math.prod(shape) // 4))
@@ -171,16 +178,16 @@ class DaskTable(Table):
             self._chunks, self._maps = [(blocks, None) for blocks in held], ()
         return self
 
-    def map(self, function: Callable[..., Block], *args: Any, n_columns: int = 0) -> Table:
+    def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> Table:
         """Return the table of the new blocks."""
         table = copy.copy(self)
         table._maps = (*self._maps, _Call(function, args))
-        table.n_columns = n_columns or self.n_columns
+        vars(table).update(changes)
         return table._held()
 
     def collect(self, function: Callable[..., Arrays], *args: Any) -> list[Arrays]:
         """Return each block's results, in row order."""
-        chunks = dask.compute(*self._tasks(_Call(function, args)), optimize_graph=False)
+        chunks = _computed(self._tasks(_Call(function, args)))
         return [result for chunk in chunks for result in chunk]
 
     def sum(self, function: Callable[..., Arrays], *args: Any) -> Arrays:
@@ -188,7 +195,7 @@ class DaskTable(Table):
         tasks = self._tasks(_Call(function, args), add=True)
         while len(tasks) > 1:
             tasks = [dask.delayed(_add)(*tasks[part]) for part in even_slices(len(tasks), _FAN_IN)]
-        return tuple(dask.compute(tasks[0], optimize_graph=False)[0])
+        return tuple(_computed(tasks)[0])
 
 
 class _ChunkMap:

@@ -66,13 +66,16 @@ def _aligned_row_sum(block: Block, pivot: int) -> Arrays:
     return (xp.sum(block.columns * signs, axis=1),)
 
 
-def fit_lines(table: Table, n_components: int | float, search: Search) -> Lines:
-    """Fit a number of components, or as many as explain a share (below 1) of the dispersion."""
+def fit_lines(table: Table, norms: Array, n_components: int | float, search: Search) -> Lines:
+    """Fit a number of components, or as many as explain a share (below 1) of the dispersion.
+
+    `norms` has the weighted L1 norm of each column.
+    """
     xp = namespace(table.like)
     by_share = isinstance(n_components, float)
     most = table.n_columns if by_share else int(n_components)
     residual = table.map(weighted)
-    norms = first_norms = magnitudes = column_norms(residual)
+    first_norms = magnitudes = norms
     enough = (1 - n_components) * float(residual.sum(_dispersion)[0]) if by_share else 0.0
     basis = full((0, table.n_columns), 0.0, norms)
     pivots: list[int] = []

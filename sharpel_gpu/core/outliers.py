@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from sharpel_gpu._arrays import Array, epsilon, namespace, or_one
 from sharpel_gpu.core.statistics import column_spread, lengths
-from sharpel_gpu.core.table import Arrays, Block, Table, column_norms, weighted
+from sharpel_gpu.core.table import Arrays, Block, Table, weighted
 
 _NORMAL_QUANTILE = 1.96
 
@@ -25,11 +25,14 @@ class Calibration(NamedTuple):
     rounding: Rounding
 
 
-def rounding_of(centered: Table, center: Array, input_epsilon: float) -> Rounding:
-    """Bound the rounding in rows that were given in `input_epsilon` and then lost `center`."""
+def rounding_of(norms: Array, center: Array, input_epsilon: float) -> Rounding:
+    """Bound the rounding in rows that were given in `input_epsilon` and then lost `center`.
+
+    `norms` has the L1 norms of the centred columns.
+    """
     xp = namespace(center)
     # A constant column is centred exactly, however large it is.
-    varying = xp.astype(column_norms(centered) > 0, center.dtype)
+    varying = xp.astype(norms > 0, center.dtype)
     return Rounding(4 * input_epsilon + 256 * epsilon(center), float(lengths(center * varying)))
 
 

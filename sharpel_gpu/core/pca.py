@@ -50,6 +50,7 @@ class _ScaledFit(NamedTuple):
     lines: Lines
     rounding: outliers.Rounding
     centered: Table
+    norms: Array  # of its columns
 
 
 def _divided(block: Block, scale: Array) -> Block:
@@ -58,11 +59,12 @@ def _divided(block: Block, scale: Array) -> Block:
 
 def _fit_centered(centered: Table, center: Array, recipe: Recipe) -> _ScaledFit:
     """Fit a table from which `center` was subtracted already."""
-    lines = fit_lines(centered, recipe.n_components, recipe.search)
+    norms = column_norms(centered)
+    lines = fit_lines(centered, norms, recipe.n_components, recipe.search)
     precision = float(namespace(center).finfo(recipe.dtype).eps)
-    rounding = outliers.rounding_of(centered, center, precision)
+    rounding = outliers.rounding_of(norms, center, precision)
     if recipe.refine is None:
-        return _ScaledFit(center, lines.components, lines, rounding, centered)
+        return _ScaledFit(center, lines.components, lines, rounding, centered, norms)
     if recipe.refine == "trim":
         offset, components = refine_trim(
             centered, lines.components, rounding, center=recipe.center, tick=recipe.tick
@@ -75,7 +77,10 @@ def _fit_centered(centered: Table, center: Array, recipe: Recipe) -> _ScaledFit:
             keep_zeros=recipe.search.penalty > 0,
             tick=recipe.tick,
         )
-    return _ScaledFit(center + offset, components, lines, rounding, centered.map(shifted, offset))
+    centered = centered.map(shifted, offset)
+    return _ScaledFit(
+        center + offset, components, lines, rounding, centered, column_norms(centered)
+    )
 
 
 def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) -> Model:
@@ -85,10 +90,10 @@ def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) 
     calibration, shares = outliers.calibrate(fit.centered, components, fit.rounding)
     _, pivots, objectives = fit.lines
     center = fit.center * scale
-    typical = or_one(column_norms(fit.centered) / total_weight(fit.centered))
+    typical = or_one(fit.norms / total_weight(fit.centered))
     rank = len(pivots) - pivots.count(NO_PIVOT)
     if rank > 1:
-        rank = rank_along(fit.centered, components[:rank, :], fit.rounding.share)
+        rank = rank_along(fit.centered, fit.norms, components[:rank, :], fit.rounding.share)
     return Model(
         components,
         center,

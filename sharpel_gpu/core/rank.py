@@ -3,7 +3,7 @@
 import math
 
 from sharpel_gpu._arrays import Array, namespace, or_one
-from sharpel_gpu.core.table import Arrays, Block, Table, column_norms, side_by_side
+from sharpel_gpu.core.table import Arrays, Block, Table, side_by_side
 
 
 def compressed(columns: Array) -> Array:
@@ -23,7 +23,7 @@ def _relative_scores(block: Block, components: Array, sizes: Array) -> Arrays:
     return (compressed(scores),)
 
 
-def rank_along(table: Table, components: Array, rounding: float) -> int:
+def rank_along(table: Table, norms: Array, components: Array, rounding: float) -> int:
     """Count the independent columns among the scores, given their relative `rounding` error.
 
     That is the rank of the table, if it is below the number of components. Deflation does not
@@ -31,7 +31,7 @@ def rank_along(table: Table, components: Array, rounding: float) -> int:
     """
     xp = namespace(components)
     # Balanced, so that neither huge columns nor huge rows make the others look like noise.
-    sizes = or_one(xp.abs(components) @ column_norms(table))
+    sizes = or_one(xp.abs(components) @ norms)
     (factor,) = side_by_side(table.collect(_relative_scores, components, sizes[:, None]))
     independent = xp.linalg.svdvals(factor) > rounding * math.sqrt(table.n_rows)
     return int(xp.sum(xp.astype(independent, xp.int64)))

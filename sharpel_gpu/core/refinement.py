@@ -118,7 +118,7 @@ def refine_trim(
     seen: set[tuple[float, float]] = set()
     for _ in range(_MOST_ROUNDS):
         calibration, _ = calibrate(table.map(shifted, fit.center), fit.components, rounding)
-        kept = table.map(_trimmed, *fit, rounding, calibration.orthogonal_cutoff)
+        kept = table.map(_trimmed, *fit, rounding, calibration.orthogonal_cutoff, has_weights=True)
         sums, weight = kept.sum(_sums)
         # The same rows give the same sums to the bit, be it a fixed point or a cycle.
         fingerprint = float(weight), float(xp.sum(xp.abs(sums)))

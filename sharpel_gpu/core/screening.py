@@ -17,7 +17,10 @@ State = TypeVar("State", Tangents, Brackets)
 # for this many rows keeps screening a small part of the fit even where it drops nothing.
 _ROWS_PER_ROUND = 12
 _MOST_ROUNDS = 24
+# As many pivots make an efficient matrix product.
 _PRODUCT_PIVOTS = 128
+# The most pairs that a block may grow to, so as to read tall data less often.
+_PAIRS_OUT_OF_CACHE = 2**18
 # The pairs in progress on all threads together, in budgets of the table. It bounds the memory.
 _BUDGETS_AT_ONCE = 6
 
@@ -120,7 +123,7 @@ class _Race:
         """Return the survivors among `pivots`, which come with the most promising first."""
         # A block's state should stay in cache; but each block reads all the data once more.
         in_cache = self._table.budget // 2 // self._table.n_columns
-        worth_a_read = min(self._table.n_rows // 32, _BUDGETS_AT_ONCE * in_cache)
+        worth_a_read = min(self._table.n_rows // 32, _PAIRS_OUT_OF_CACHE // self._table.n_columns)
         block_size = min(max(1, in_cache, worth_a_read), pivots.shape[0])
         while True:
             try:

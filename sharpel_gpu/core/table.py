@@ -31,6 +31,8 @@ class Table(ABC):
     Attributes
     ----------
     n_rows, n_columns : int
+    has_weights : bool
+        False only if no block has weights.
     like : array
         Shows the library, device and dtype of the small arrays that go in and come out.
     budget : int
@@ -41,13 +43,14 @@ class Table(ABC):
 
     n_rows: int
     n_columns: int
+    has_weights: bool
     like: Array
     budget: int
     columns_per_pass: int
 
     @abstractmethod
-    def map(self, function: Callable[..., Block], *args: Any, n_columns: int = 0) -> "Table":
-        """Return the table of the new blocks. Give `n_columns` if their width differs."""
+    def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> "Table":
+        """Return the table of the new blocks. Give `n_columns` or `has_weights` if they change."""
 
     @abstractmethod
     def collect(self, function: Callable[..., Arrays], *args: Any) -> list[Arrays]:
@@ -115,6 +118,8 @@ def _weight_sum(block: Block) -> Arrays:
 
 def total_weight(table: Table) -> Array:
     """Return the sum of the row weights: a scalar, or one for each column if cells are missing."""
+    if not table.has_weights:
+        return full((), table.n_rows, table.like)
     return table.sum(_weight_sum)[0]
 
 
@@ -125,6 +130,7 @@ class LocalTable(Table):
         self._blocks = blocks
         self.n_rows = n_rows
         self.n_columns = blocks[0].columns.shape[0]
+        self.has_weights = blocks[0].weights is not None
         self.like = full((1,), 0.0, blocks[0].columns)
         self.budget = batch_elements(self.like)
         block_rows = blocks[-1].columns.shape[1]
@@ -144,7 +150,7 @@ class LocalTable(Table):
             return (function(block, *args) for block in self._blocks)
         return parallel_map(lambda block: function(block, *args), self._blocks)
 
-    def map(self, function: Callable[..., Block], *args: Any, n_columns: int = 0) -> Table:
+    def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> Table:
         """Return the table of the new blocks."""
         return LocalTable(list(self._each(function, args)), self.n_rows)
 
