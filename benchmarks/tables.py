@@ -1,13 +1,15 @@
 """Print results as Markdown, ready for docs/."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print a titled table, each row as soon as it is there."""
-    print(f"\n{title}\n\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
-    for row in rows:
-        print(f"| {' | '.join(row)} |", flush=True)
+    """Print a titled table, each row as soon as it is there. Short rows get empty cells."""
+    print(f"\n{title}\n")
+    for row in itertools.chain([header, ["---", *["---:"] * (len(header) - 1)]], rows):
+        cells = [*row, *[""] * (len(header) - len(row))]
+        print("| " + " | ".join(cell.replace("*", r"\*") for cell in cells) + " |", flush=True)
 
 
 def duration(seconds: float) -> str:

@@ -6,9 +6,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from benchmarks.datasets import discordance, planted_line, wrong_cells
-from benchmarks.studies.command import Study, print_table, start
+from benchmarks.studies.command import Study, start
 from benchmarks.studies.methods import OWN_METHODS, own_components
 from benchmarks.studies.trials import scientific
+from benchmarks.tables import print_table
 from sharpel_gpu import SharpElPCA
 
 _LEAST_L1_GAIN = 50

@@ -7,8 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.datasets import Planted, planted_line, wrong_cells
-from benchmarks.studies.command import print_table, start
+from benchmarks.studies.command import start
 from benchmarks.studies.trials import Draw, Outcome, plot_means, print_means, trials
+from benchmarks.tables import print_table
 
 # A mean discordance above this, an angle of 8°, counts as broken down.
 _BROKEN = 0.01

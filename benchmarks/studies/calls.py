@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from benchmarks.studies.command import print_table, start
+from benchmarks.studies.command import start
 from benchmarks.studies.forecasting import (
     SURGE_DAYS,
     WORK_DAYS,
@@ -17,6 +17,7 @@ from benchmarks.studies.forecasting import (
     with_surge,
 )
 from benchmarks.studies.methods import OWN_METHODS, Contest, Fits, own_components
+from benchmarks.tables import print_table
 
 _COMPONENTS = 4
 _FORECASTS = 50

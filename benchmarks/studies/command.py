@@ -1,7 +1,7 @@
 """What the study commands share: options, Markdown tables and figure files."""
 
 import argparse
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -81,14 +81,6 @@ def start(description: str | None, argv: Sequence[str] | None, **defaults: objec
         print(f"R packages: {', '.join(versions)}. Limit for a fit: {options.time_limit:g} s.")
     contest = Contest(options.store, options.time_limit, options.peers)
     return Study(contest, options.seed, options.replications, options.figures)
-
-
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    """Print a Markdown table under its title. Short rows are filled with empty cells."""
-    print(f"\n{title}\n")
-    for row in (header, ["---", *["---:"] * (len(header) - 1)], *rows):
-        cells = [*row, *[""] * (len(header) - len(row))]
-        print("| " + " | ".join(cell.replace("*", r"\*") for cell in cells) + " |")
 
 
 def style(method: str) -> dict[str, Any]:

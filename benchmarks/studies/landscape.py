@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from scipy.optimize import minimize
 
 from benchmarks.datasets import Planted, discordance, planted_line
-from benchmarks.studies.command import print_table, start, style
+from benchmarks.studies.command import start, style
 from benchmarks.studies.trials import scientific
+from benchmarks.tables import print_table
 from sharpel_gpu import weighted_median
 
 # Every line has one direction with both angles in this range.

@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from benchmarks.datasets import Planted, discordance
-from benchmarks.studies.command import Study, print_table, style
+from benchmarks.studies.command import Study, style
+from benchmarks.tables import print_table
 
 # Each method's discordances, of shape (replications,), or the reason why it has none.
 Outcome = dict[str, np.ndarray | str]
