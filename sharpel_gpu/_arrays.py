@@ -75,19 +75,42 @@ def to_numpy(array: Array) -> np.ndarray:
     if array_api_compat.is_numpy_array(array):
         return np.asarray(array)
     if array_api_compat.is_cupy_array(array):
-        return np.asarray(array.get())
+        with array.device:  # for its current stream
+            return np.asarray(array.get())
     if array_api_compat.is_torch_array(array):
         return np.asarray(array.detach().cpu())
     return np.from_dlpack(array, device="cpu")
+
+
+def upload(host: np.ndarray) -> Array:
+    """Copy an array to the current GPU.
+
+    cupy.asarray would stage it in pinned memory of up to twice its size, and keep that.
+    """
+    import cupy
+
+    host = _plain(host)
+    array = cupy.empty(host.shape, host.dtype)
+    array.set(host)
+    return array
+
+
+def _plain(host: np.ndarray) -> np.ndarray:
+    """Return an array in C order, and in a dtype that other libraries have."""
+    dtype = np.float64 if host.dtype.itemsize > 8 else host.dtype.newbyteorder("=")
+    return np.asarray(host, dtype, order="C")
 
 
 def move(array: Array, like: Array, dtype: DType | None = None) -> Array:
     """Return `array` in the library and on the device of `like`, in `dtype` if one is given."""
     xp = namespace(like)
     if namespace(array) is not xp or device_of(array) != device_of(like):
-        host = to_numpy(array)
+        host = _plain(to_numpy(array))
         if host.dtype == np.float64 and widest_float(like) != xp.float64:
             host = host.astype(np.float32)
-        # PyTorch takes neither read-only nor reversed arrays.
-        array = xp.asarray(np.require(host, requirements=["C", "W"]), device=device_of(like))
+        if array_api_compat.is_cupy_array(like):
+            with like.device:
+                array = upload(host)
+        else:  # PyTorch takes no read-only arrays.
+            array = xp.asarray(np.require(host, requirements="W"), device=device_of(like))
     return array if dtype is None else xp.astype(array, dtype, copy=False)

@@ -14,7 +14,7 @@ import dask
 import dask.array as da
 import numpy as np
 
-from sharpel_gpu._arrays import Array, move, to_numpy
+from sharpel_gpu._arrays import Array, move, to_numpy, upload
 from sharpel_gpu._checks import result_dtype
 from sharpel_gpu._devices import IN_PLACE, beside, choose_device
 from sharpel_gpu._errors import TooFewCellsError
@@ -46,9 +46,7 @@ def with_whole_rows(data: da.Array) -> da.Array:
 
 def _to_gpu(chunk: Array) -> Array:
     choose_device("cuda", chunk.shape)  # Raises, with the reason, if this worker has no GPU.
-    import cupy
-
-    return cupy.asarray(chunk)
+    return upload(chunk)
 
 
 def _refuse_numbered_gpu(device: str) -> None:
@@ -118,16 +116,22 @@ def _add(*parts: Arrays) -> Arrays:
         return add_up(parts)
 
 
+def _active_client() -> Any:
+    """Return the client of the cluster that computes by default, or None if there is none."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
 def _computed(tasks: list[Any]) -> tuple[Any, ...]:
     # A round's slopes exist only on the client, so the advice in this warning does not apply.
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1GB"}):
+    quiet = {"distributed.admin.large-graph-warning-threshold": "1GB"} if _active_client() else {}
+    with dask.config.set(quiet):
         return tuple(dask.compute(*tasks, optimize_graph=False))
 
 
 def _workers_can_hold(data: da.Array) -> bool:
     """Say whether a cluster is active and has memory to keep a fit's tables between passes."""
-    client: Any = getattr(dask.base.get_scheduler(), "__self__", None)
-    if not hasattr(client, "scheduler_info"):
+    if (client := _active_client()) is None:
         return False
     workers = client.scheduler_info(n_workers=-1)["workers"].values()
     memory = sum(worker["memory_limit"] or 0 for worker in workers)

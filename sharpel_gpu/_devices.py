@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import array_api_compat
 import numpy as np
 
-from sharpel_gpu._arrays import Array, to_numpy
+from sharpel_gpu._arrays import Array, to_numpy, upload
 from sharpel_gpu.kernels.batches import free_device_bytes
 from sharpel_gpu.kernels.threads import default_thread_count, using_threads
 
@@ -43,16 +43,17 @@ def _first_line(error: Exception) -> str:
     return next(filter(None, lines), type(error).__name__).rstrip(".")
 
 
+_EXTRAS = "the cuda13 extra of sharpel-gpu (driver 580 or newer) or cuda12 (525 or newer)"
+
+
 @functools.cache
-def gpu_problem() -> str | None:
-    """Say why no GPU can be used and what to do about it, or return None if one can."""
-    extras = "the cuda13 extra of sharpel-gpu (driver 580 or newer) or cuda12 (525 or newer)"
+def _install_problem() -> str | None:
     try:
         import cupy
     except Exception as error:  # A broken install can raise anything.
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return f"CuPy is not installed. Install {extras}."
-        return f"CuPy fails to import ({_first_line(error)}). Uninstall it, and install {extras}."
+            return f"CuPy is not installed. Install {_EXTRAS}."
+        return f"CuPy fails to import ({_first_line(error)}). Uninstall it, and install {_EXTRAS}."
     try:
         count = cupy.cuda.runtime.getDeviceCount()
     except Exception as error:
@@ -64,11 +65,36 @@ def gpu_problem() -> str | None:
             f"CUDA finds no GPU{cause}. Check the NVIDIA driver with nvidia-smi, and "
             "CUDA_VISIBLE_DEVICES; start a container with --gpus all."
         )
-    try:  # This takes the compiler and cuBLAS, as a fit does.
-        probe = cupy.ones((2, 2)) + 1
-        (probe @ probe).get()
+    return None
+
+
+@functools.cache  # Only success is remembered: a card that is busy now may be free later.
+def _probe(gpu: int) -> None:
+    """Use the compiler, cuBLAS and cuSOLVER as a fit will, before it has filled the card."""
+    import cupy
+
+    with cupy.cuda.Device(gpu):
+        probe = cupy.eye(2) + 1
+        cupy.linalg.qr(probe @ probe)[1].get()
+
+
+def gpu_problem(gpu: int | None = None) -> str | None:
+    """Say why a GPU, by default the current one, cannot be used and what to do; None if it can."""
+    if problem := _install_problem():
+        return problem
+    import cupy
+
+    count = cupy.cuda.runtime.getDeviceCount()
+    gpu = cupy.cuda.runtime.getDevice() if gpu is None else gpu
+    if gpu >= count:
+        return f"GPU {gpu} does not exist. Use cuda:0 to cuda:{count - 1}."
+    try:
+        _probe(gpu)
     except Exception as error:
-        return f"CuPy cannot compute on the GPU ({_first_line(error)}). Install {extras}."
+        return (
+            f"CuPy cannot compute on GPU {gpu} ({_first_line(error)}). If it is full or busy, pick "
+            f"another with CUDA_VISIBLE_DEVICES; otherwise install {_EXTRAS}."
+        )
     return None
 
 
@@ -94,16 +120,12 @@ def _free_bytes(gpu: int) -> int:
 
 
 def _requested_gpu(device: str) -> int:
-    if problem := gpu_problem():
+    gpu = None if device == "cuda" else int(device.removeprefix("cuda:"))
+    if problem := gpu_problem(gpu):
         raise RuntimeError(f'device="{device}" needs a GPU, but {problem} Or use device="cpu".')
     import cupy
 
-    if device == "cuda":
-        return int(cupy.cuda.runtime.getDevice())
-    gpu, count = int(device.removeprefix("cuda:")), cupy.cuda.runtime.getDeviceCount()
-    if gpu >= count:
-        raise RuntimeError(f'device="{device}" does not exist. Use cuda:0 to cuda:{count - 1}.')
-    return gpu
+    return int(cupy.cuda.runtime.getDevice()) if gpu is None else gpu
 
 
 def has_gpu(device: str) -> bool:
@@ -167,7 +189,7 @@ def _placed(data: Array, device: str) -> Array:
     if bytes_needed(data.shape) > (free := _free_bytes(gpu)):
         raise MemoryError(_shortage(data.shape, gpu, free))
     with cupy.cuda.Device(gpu):
-        return cupy.asarray(to_numpy(data))
+        return upload(to_numpy(data))
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 from sharpel_gpu._arrays import Array, to_numpy
 from sharpel_gpu._messages import printable
@@ -23,7 +24,8 @@ _MOST_VECTOR_POINTS = 1000
 
 def host(array: Array) -> np.ndarray:
     """Return any array, lazy or on a device, as a NumPy array."""
-    # Dask arrays and data frames convert themselves; arrays on a device refuse to.
+    array = array.compute() if is_dask_array(array) else array
+    # Data frames convert themselves; arrays on a device refuse to.
     return to_numpy(array) if hasattr(array, "__dlpack__") else np.asarray(array)
 
 

@@ -99,6 +99,6 @@ def test_bad_weights(call, weights):
 
 @pytest.mark.parametrize("device", ["cuda", "cuda:1"])
 def test_cuda_without_a_gpu_says_why(monkeypatch, device):
-    monkeypatch.setattr(_devices, "gpu_problem", lambda: "CuPy is not installed.")
+    monkeypatch.setattr(_devices, "gpu_problem", lambda *_: "CuPy is not installed.")
     with pytest.raises(RuntimeError, match="needs a GPU, but CuPy is not installed"):
         fit_line(GOOD, device=device)

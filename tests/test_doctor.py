@@ -22,7 +22,7 @@ def run():
 
 @pytest.fixture
 def no_cupy(monkeypatch):
-    monkeypatch.setattr(_devices, "gpu_problem", lambda: "CuPy is not installed. Install it.")
+    monkeypatch.setattr(_devices, "gpu_problem", lambda *_: "CuPy is not installed. Install it.")
 
 
 @pytest.fixture

@@ -10,7 +10,8 @@ def compressed(columns: Array) -> Array:
     """Shorten columns of shape (m, n) to at most m entries, keeping their inner products."""
     if columns.shape[1] <= columns.shape[0]:
         return columns
-    return namespace(columns).linalg.qr(columns.T)[1].T
+    xp = namespace(columns)
+    return xp.asarray(xp.linalg.qr(columns.T)[1].T, copy=True)  # CuPy's is a view of its workspace.
 
 
 def _relative_scores(block: Block, components: Array, sizes: Array) -> Arrays:

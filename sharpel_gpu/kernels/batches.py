@@ -13,6 +13,8 @@ _HOST_ELEMENTS = 2**17
 _DEVICE_BYTES_PER_ELEMENT = 160
 # Far below 2**31, since CuPy's scans index with 32 bits.
 _DEVICE_ELEMENTS = 2**26
+# 64 MiB of float64: enough to fill any card, and small beside the memory of any.
+_DEVICE_BLOCK_ELEMENTS = 2**23
 
 
 def free_device_bytes() -> int:
@@ -20,7 +22,11 @@ def free_device_bytes() -> int:
     import cupy
 
     pool = cupy.get_default_memory_pool()
-    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    free, total = cupy.cuda.runtime.memGetInfo()
+    if cupy.cuda.get_allocator() != pool.malloc:
+        # Another allocator, such as RMM, may hold the card as a pool. Its failures halve batches.
+        return int(total // 2)
+    free += pool.free_bytes()
     if pool.get_limit():
         free = min(free, pool.get_limit() - pool.used_bytes())
     return int(free)
@@ -39,9 +45,12 @@ def batch_elements(array: Array) -> int:
 
 def block_elements(array: Array) -> int:
     """Return how many elements one block of a table on the device of `array` should hold."""
-    # A batch can be halved when memory runs out, but a block cannot, so a GPU's get more room.
-    batch = batch_elements(array)
-    return batch // 4 if array_api_compat.is_cupy_array(array) else 2 * batch
+    # Fixed, whatever memory is free: blocks set the order of the sums, and so their rounding.
+    return (
+        _DEVICE_BLOCK_ELEMENTS
+        if array_api_compat.is_cupy_array(array)
+        else 2 * batch_elements(array)
+    )
 
 
 def even_slices(count: int, size: int) -> list[slice]:

@@ -82,6 +82,11 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
     def get(self):
         return self.host.copy()
 
+    def set(self, host):
+        assert host.flags.c_contiguous
+        assert (host.shape, host.dtype) == (self.host.shape, self.host.dtype)
+        _unwrap(self)[...] = host
+
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
@@ -157,7 +162,7 @@ _runtime = SimpleNamespace(
     driverGetVersion=lambda: 13_020,
     runtimeGetVersion=lambda: 13_000,
 )
-_pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0)
+_pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, malloc=object())
 _module(
     "cupy",
     np,
@@ -169,6 +174,7 @@ _module(
     cuda=_module(
         "cupy.cuda",
         Device=Device,
+        get_allocator=lambda: _pool.malloc,
         runtime=_runtime,
         nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
     ),

@@ -71,6 +71,23 @@ def test_results_return_to_a_gpu_that_is_not_current(cupy, places, device):
     assert all(result.device == last for result in results)
 
 
+@pytest.mark.parametrize("dtype", [np.longdouble, ">f8"])
+def test_host_arrays_of_any_dtype_and_order_reach_the_gpu(dtype):
+    line = fit_line(np.asfortranarray(X, dtype), device="cuda")
+    np.testing.assert_array_equal(line.coefficients, fit_line(X).coefficients)
+
+
+def test_a_busy_gpu_affects_neither_the_others_nor_later_calls(cupy, monkeypatch):
+    if cupy.cuda.runtime.getDeviceCount() < 2:
+        pytest.skip("needs two GPUs")
+    with monkeypatch.context() as patch:
+        patch.setattr(_devices, "_probe", lambda gpu: 1 / gpu)
+        with pytest.raises(RuntimeError, match="cannot compute on GPU 0"):
+            fit_line(X, device="cuda")
+        assert _devices.choose_device("cuda:1", X.shape).gpu == 1
+    assert _devices.choose_device("cuda", X.shape).gpu == 0
+
+
 def test_a_gpu_that_does_not_exist():
     with pytest.raises(RuntimeError, match="does not exist"):
         fit_line(X, device="cuda:99")
