@@ -44,13 +44,16 @@ def _frame_values(frame: Any, name: str) -> np.ndarray:
     if is_pandas and all(dtype.kind in "biuf" for dtype in frame.dtypes):
         narrow = all(str(dtype).lower() == "float32" for dtype in frame.dtypes)
         return np.asarray(frame.to_numpy(np.float32 if narrow else np.float64, na_value=np.nan))
-    return np.asarray(frame.to_numpy())
+    return np.asarray(frame.to_numpy(na_value=np.nan) if is_pandas else frame.to_numpy())
 
 
 def _from_objects(data: np.ndarray, name: str) -> np.ndarray:
     text = next((cell for cell in data.flat if isinstance(cell, str | bytes)), None)
     if text is not None:
         raise TypeError(f"{name} holds text, such as {text!r}. Convert it to numbers, or drop it.")
+    unreal = (np.datetime64, np.timedelta64, np.complexfloating)  # NumPy would convert these.
+    if (other := next((cell for cell in data.flat if isinstance(cell, unreal)), None)) is not None:
+        raise TypeError(f"{name} must hold real numbers only, not {other!r}. Convert or drop it.")
     try:
         return data.astype(np.float64)
     except (TypeError, ValueError) as error:
@@ -67,6 +70,8 @@ def as_real_array(data: Any, name: str) -> Array:
             f"{name} is a masked array, whose mask would be lost. Pass {name}.filled(np.nan) to "
             'SharpElPCA(missing="impute"), or drop the masked rows.'
         )
+    if _is_instance(data, "polars", "LazyFrame"):
+        raise TypeError(f"{name} is a lazy frame. Call .collect() first.")
     if _is_instance(data, "pandas", "DataFrame") or _is_instance(data, "polars", "DataFrame"):
         data = _frame_values(data, name)
     elif array_api_compat.is_torch_array(data):
@@ -92,6 +97,8 @@ def as_real_array(data: Any, name: str) -> Array:
 def as_matrix(data: Any, name: str = "X") -> Array:
     """Return `data` as a real, two-dimensional array with at least one cell."""
     data = as_real_array(data, name)
+    if data.ndim == 1 and name == "components":
+        raise ValueError("components must be two-dimensional. For one vector, pass [vector].")
     if data.ndim != 2:
         raise ValueError(
             f"{name} must be two-dimensional, with one row for each sample, but has shape "

@@ -69,10 +69,11 @@ def test_a_rows_scores_do_not_depend_on_the_others(xp, rng, problem):
     np.testing.assert_allclose(together, project(rows, basis), rtol=1e-9, atol=1e-9)
 
 
-def test_one_wrong_cell_does_not_move_the_scores(xp, rng):
+@pytest.mark.parametrize("error", [1e15, 1e300])
+def test_one_wrong_cell_does_not_move_the_scores(xp, rng, error):
     basis, scores = rng.normal(size=(3, 40)), rng.normal(size=(20, 3))
     rows = scores @ basis
-    rows[:, 5] += 1e15
+    rows[:, 5] += error
     np.testing.assert_allclose(to_numpy(project(xp.asarray(rows), basis)), scores, atol=1e-12)
 
 

@@ -152,14 +152,16 @@ def _simplex(targets: Array, basis: Array, costs: Array, allowed: Array) -> Arra
 
 
 def _several_scores(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
-    """Run the simplex method on rows and components of size one, as its tolerances assume."""
+    """Run the simplex method on rows and components of the sizes that its tolerances assume."""
     xp = namespace(basis)
     # Reshaping lays the rows out alike whatever the input's strides, so they round alike.
     targets = xp.reshape(xp.reshape(targets, (-1,)), targets.shape)
     sizes = or_one(xp.max(xp.abs(targets), axis=1, keepdims=True))
     basis_sizes = or_one(lengths(basis, axis=1))
-    scores = _simplex(targets / sizes, basis / basis_sizes[:, None], costs, allowed)
-    return scores * sizes / basis_sizes
+    # Rows are made large, so that even beside a huge cell the others dwarf the nudges.
+    large = float(xp.finfo(basis.dtype).max) ** 0.75
+    scores = _simplex(targets / sizes * large, basis / basis_sizes[:, None], costs, allowed)
+    return scores / large * sizes / basis_sizes
 
 
 def _single_score(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:

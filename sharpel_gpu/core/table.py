@@ -70,7 +70,11 @@ def block_slices(rows: Array) -> list[slice]:
 def load_block(rows: Array, weights: Array | None, part: slice) -> Block:
     """Turn some rows of an (n, m) array of any real dtype into a block in the widest float."""
     columns = transposed(namespace(rows).astype(rows[part, :], widest_float(rows), copy=False))
-    return Block(columns, None if weights is None else weights[..., part])
+    if weights is None:
+        return Block(columns)
+    # Cells of no weight become zero: however large they were, they cannot overflow anything.
+    weights = weights[..., part]
+    return Block(columns * namespace(rows).astype(weights > 0, columns.dtype), weights)
 
 
 def add_up(parts: Iterable[Arrays]) -> Arrays:
