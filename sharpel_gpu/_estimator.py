@@ -19,7 +19,6 @@ from sharpel_gpu._progress import progress_bar
 from sharpel_gpu._sources import RowMap, map_rows, opened
 from sharpel_gpu.core import pca
 from sharpel_gpu.core.line import Search
-from sharpel_gpu.core.outliers import Rounding
 
 
 class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -88,7 +87,7 @@ class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
     _score_cutoff: float
     _orthogonal_cutoff: float
     _rounding_share: float
-    _rounding_offset: float
+    _rounding_offsets: Array
 
     def __init__(
         self,
@@ -268,9 +267,9 @@ class SharpElPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimato
             `score_cutoff` and `orthogonal_cutoff` that were fixed at fit time.
         """
         check_is_fitted(self)
-        rounding = Rounding(self._rounding_share, self._rounding_offset)
+        limits = self._orthogonal_cutoff, self._rounding_share, self._rounding_offsets
         distances = self._map_samples(
-            X, pca.distances_of, 2, self._score_center, self._score_scale, rounding
+            X, pca.distances_of, 2, self._score_center, self._score_scale, *limits
         )
         with beside(distances):
             along, off = distances[:, 0], distances[:, 1]

@@ -41,7 +41,6 @@ def _fit_with_gaps(source: Source, recipe: Recipe, names: Sequence[str] | None) 
     support = missing.column_support(rows, weights)
     if empty := _labels_where(support.weight == 0, names):
         raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")
-    missing.check_enough_cells(rows, max(1, int(recipe.n_components)), weights)
     if thin := _labels_where(support.nearly_empty, names):
         _warn(
             f"Column {thin} is nearly empty, so its loadings stay near zero and its fills near "
@@ -100,13 +99,18 @@ def fitted_attributes(
         "pivots_": indices(model.pivots, like),
         "objectives_": xp.asarray(model.objectives, dtype=like.dtype, device=device_of(like)),
         "_typical_deviation": model.typical,
+        "_rounding_offsets": calibration.rounding.offsets,
         "_score_center": calibration.score_center,
         "_score_scale": calibration.score_scale,
     }
+    if not all(bool(xp.all(xp.isfinite(array))) for array in arrays.values()):
+        raise ValueError(
+            "The fit overflows the floats of X. Divide X by a constant, or pass it as float64 if "
+            "it is narrower."
+        )
     return {name: move(array, source.home) for name, array in arrays.items()} | {
         "n_components_": len(model.pivots),
         "_score_cutoff": score_cutoff(len(model.pivots)),
         "_orthogonal_cutoff": calibration.orthogonal_cutoff,
         "_rounding_share": calibration.rounding.share,
-        "_rounding_offset": calibration.rounding.offset,
     }

@@ -1,6 +1,7 @@
 """The model file: one .npz of plain arrays, with a version and no pickle. See docs/api.md."""
 
 import json
+import numbers
 import os
 import zipfile
 import zlib
@@ -23,6 +24,7 @@ ARRAYS = {
     "objectives": ("objectives_", "k"),
     "explained_dispersion_ratio": ("explained_dispersion_ratio_", "k"),
     "typical_deviation": ("_typical_deviation", "m"),
+    "rounding_offsets": ("_rounding_offsets", "m"),
     "score_center": ("_score_center", "k"),
     "score_scale": ("_score_scale", "k"),
 }
@@ -31,8 +33,13 @@ NUMBERS = {
     "score_cutoff": "_score_cutoff",
     "orthogonal_cutoff": "_orthogonal_cutoff",
     "rounding_share": "_rounding_share",
-    "rounding_offset": "_rounding_offset",
 }
+
+
+def _plain_number(number: Any) -> bool | int | float:
+    if isinstance(number, np.bool_):
+        return bool(number)
+    return int(number) if isinstance(number, numbers.Integral) else float(number)
 
 
 def write_model(
@@ -46,7 +53,7 @@ def write_model(
     contents |= {
         "format": FORMAT_NAME,
         "format_version": FORMAT_VERSION,
-        "settings": json.dumps(settings, default=lambda number: number.item()),
+        "settings": json.dumps(settings, default=_plain_number),
     }
     target = Path(path)
     if not target.parent.is_dir():

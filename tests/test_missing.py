@@ -114,3 +114,22 @@ def test_an_empty_column_and_a_short_row_are_named(rng):
     frame.iloc[3, 0] = np.inf
     with pytest.raises(ValueError, match="infinity, first at row 3, column 'a'"):
         pca.fit(frame)
+
+
+@pytest.mark.parametrize("share", [0.3, 0.55, 0.7])
+def test_heavily_gappy_columns_keep_their_loadings(rng, share):
+    truth = np.append(rng.uniform(0.5, 1, 10), 0)
+    rows = np.outer(rng.normal(size=500), truth) + 0.05 * rng.normal(size=(500, 11))
+    rows[:, :10] = with_gaps(rng, rows[:, :10], share)
+    assert discordance(first_component(rows), truth) < 1e-3
+
+
+def test_a_share_is_judged_after_the_fills_have_settled(rng):
+    rows = rng.normal(size=(300, 2)) @ rng.normal(size=(2, 20)) + 0.05 * rng.normal(size=(300, 20))
+    assert SharpElPCA(0.9, missing="impute").fit(with_gaps(rng, rows, 0.15)).n_components_ == 2
+
+
+def test_pandas_own_missing_value_counts_as_a_gap(rng):
+    frame = pd.DataFrame(with_gaps(rng, rng.normal(size=(30, 5))))
+    mixed = frame.astype("Float64").astype({0: object})
+    np.testing.assert_array_equal(first_component(mixed), first_component(frame))

@@ -30,7 +30,9 @@ def test_a_version_1_file_opens_whole():
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_files_and_pickles_hold_host_arrays(xp, tmp_path, dtype):
     X = IRIS.to_numpy(dtype)
-    pca = SharpElPCA(np.int64(2), refine="trim", missing="impute").fit(xp.asarray(X))
+    pca = SharpElPCA(np.int64(2), refine="trim", missing="impute", penalty=np.longdouble(0)).fit(
+        xp.asarray(X)
+    )
     pca.save(tmp_path / "model")
     assert [path.name for path in tmp_path.iterdir()] == ["model"]
     pickled = pickle.dumps(pca)

@@ -51,3 +51,15 @@ def test_components_beyond_the_rank_add_no_score_distance(rng):
     with pytest.warns(UserWarning, match="ran out"):
         pca = SharpElPCA(3).fit(X)
     assert not pca.outlier_map(X).is_outlier.any()
+
+
+@pytest.mark.parametrize(("dtype", "start", "step"), [("f4", 1.7e9, 60), ("f8", 1.7e15, 1e6)])
+def test_a_timestamp_column_does_not_blind_the_map(rng, dtype, start, step):
+    X = rng.normal(size=(200, 2)) @ rng.normal(size=(2, 6)) + 0.05 * rng.normal(size=(200, 6))
+    X[:5, 3] += 30
+    X = np.column_stack([X, start + step * np.arange(200)]).astype(dtype)
+    found = SharpElPCA(3).fit(X).outlier_map(X)
+    assert found.orthogonal_distance.min() > 0
+    assert found.is_outlier[:5].all()
+    assert found.is_outlier.mean() < 0.2
+    assert SharpElPCA(None).fit(X).explained_dispersion_ratio_.sum() == pytest.approx(1)

@@ -172,3 +172,20 @@ def test_verbose_draws_a_bar_and_silence_is_the_default(rng, capsys):
     assert capsys.readouterr() == ("", "")
     SharpElPCA(verbose=True).fit(X)
     assert "2.0/2 components" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("weight", [1, 1e-310])
+def test_a_row_of_no_weight_may_hold_anything_finite(rng, weight):
+    X = rng.normal(size=(50, 6)) / 100
+    X[0] = 1e308
+    pca = SharpElPCA(scale=True).fit(X, sample_weight=np.append(0, np.full(49, weight)))
+    expected = SharpElPCA(scale=True).fit(X[1:])
+    np.testing.assert_allclose(pca.components_, expected.components_, atol=1e-9)
+    np.testing.assert_allclose(
+        pca.explained_dispersion_ratio_, expected.explained_dispersion_ratio_
+    )
+
+
+def test_attributes_that_overflow_float32_are_an_error():
+    with pytest.raises(ValueError, match="overflows"):
+        SharpElPCA(1, scale=True).fit(np.float32([[3e38, -3e38], [-3e38, 3e38]]))

@@ -6,27 +6,32 @@ from typing import NamedTuple, Protocol, TypeVar
 from sharpel_gpu._arrays import Array, arange, namespace, or_one, to_numpy
 from sharpel_gpu._errors import TooFewCellsError
 from sharpel_gpu.core.projection import l1_scores
-from sharpel_gpu.core.refinement import with_intercept
+from sharpel_gpu.core.rank import compressed
+from sharpel_gpu.core.refinement import leading_axes, with_intercept
 
 _MOST_ROUNDS = 30
 # Fills are stable once they move by less than this share of the typical observed deviation.
 _STABLE_SHARE = 1e-4
 
-# In a column with a smaller share of its cells, the fills would outvote them in every median.
-_SELF_SUPPORTING_SHARE = 0.6
-# Such a column is regressed on the scores instead, if it has at least this much to go by.
-_LEAST_SHARE_TO_REGRESS = 0.2
+# In a column with a smaller share of its cells, the fills would sway every median, and so hold the
+# loadings where they started. Its gaps are filled from a regression on the scores instead.
+_SELF_SUPPORTING_SHARE = 0.8
 _LEAST_CELLS_TO_REGRESS = 10
+# With a smaller share, the observed cells are no safe majority.
+_MAJORITY_SHARE = 0.6
+# Next to the fullest column, one with a smaller share is nearly empty; the second limit holds if
+# it has too few cells to regress.
+_NEARLY_EMPTY_SHARE, _NEARLY_EMPTY_SHARE_OF_FEW = 0.2, 0.6
 # A fill is wild if it is this many times more unusual than a typical cell, and than every
 # observed cell of its row. Both are measured in their columns' mean absolute deviations.
 _WILD_FILL = 6
 
 
 class Support(NamedTuple):
-    """How well each column is observed, next to the fullest one. Each field has shape (m,)."""
+    """How well each column is observed. Each field has shape (m,)."""
 
     weight: Array  # of its observed cells
-    self_supporting: Array
+    sparse: Array  # to be filled by regression
     nearly_empty: Array  # too empty to trust: its loadings stay near zero
 
 
@@ -54,8 +59,9 @@ def column_support(rows: Array, weights: Array) -> Support:
     weight = xp.sum(cell_weights, axis=0)
     shares = weight / xp.max(weight)
     few = xp.sum(xp.astype(cell_weights > 0, xp.int64), axis=0) < _LEAST_CELLS_TO_REGRESS
-    supporting = shares >= _SELF_SUPPORTING_SHARE
-    return Support(weight, supporting, ~supporting & (few | (shares < _LEAST_SHARE_TO_REGRESS)))
+    nearly_empty = (shares < _NEARLY_EMPTY_SHARE) | (few & (shares < _NEARLY_EMPTY_SHARE_OF_FEW))
+    sparse = (weight < _SELF_SUPPORTING_SHARE * xp.sum(weights)) & ~few & ~nearly_empty
+    return Support(weight, sparse, nearly_empty)
 
 
 def check_enough_cells(rows: Array, n_components: int, weights: Array | None = None) -> None:
@@ -121,8 +127,22 @@ def _refilled(
     return xp.where(observed > 0, rows, fills)
 
 
+def _rough_components(rows: Array, typical: Array, weights: Array, count: int) -> Array:
+    """Return least-squares axes of centred rows, with gaps at zero and unusual cells clipped."""
+    xp = namespace(rows)
+    known = split_gaps(rows)[0]
+    clipped = xp.minimum(xp.maximum(known, -typical), typical)
+    return leading_axes(compressed(clipped.T * xp.sqrt(weights)), count)
+
+
 def impute(
-    rows: Array, weights: Array, medians: Array, fit: Callable[[Array, Array], Fit], *, center: bool
+    rows: Array,
+    weights: Array,
+    medians: Array,
+    fit: Callable[[Array, Array], Fit],
+    *,
+    n_components: int,
+    center: bool,
 ) -> Fit:
     """Fit and refill in turn, starting from the column medians, and return the last fit.
 
@@ -136,9 +156,8 @@ def impute(
     """
     xp = namespace(rows)
     gaps = xp.isnan(rows)
-    # Fills lie exactly on the fit, so a column of them would look like the perfect pivot.
-    counts, eligible, nearly_empty = column_support(rows, weights)
-    sparse = ~eligible & ~nearly_empty
+    check_enough_cells(rows, n_components, weights)
+    counts, sparse, nearly_empty = column_support(rows, weights)
     if not center:  # To a line through the origin, a column of medians is a signal.
         medians = medians * xp.astype(~nearly_empty, rows.dtype)
 
@@ -146,11 +165,17 @@ def impute(
     deviations = split_gaps(xp.abs(rows - medians if center else rows))[0]
     typical = or_one(xp.sum(deviations * weights[:, None], axis=0) / counts)
     del deviations
+    if bool(xp.any(sparse & (counts < _MAJORITY_SHARE * xp.sum(weights)))):
+        # Medians that are most of a column would make its slopes zero, a start with no way out.
+        origin = medians if center else xp.zeros_like(medians)
+        rough = _rough_components(rows - origin, typical, weights, n_components)
+        fills = _refilled(rows - origin, rough, typical, sparse, weights, center) + origin
+        filled = xp.where(gaps & ~nearly_empty, fills, filled)
     n_gaps = float(or_one(xp.sum(xp.sum(weights) - counts)))
     changes: list[float] = []
     while True:
-        result = fit(filled, eligible)
-        check_enough_cells(rows, result.components.shape[0], weights)
+        # Fills lie exactly on the fit, so a column of them would look like the perfect pivot.
+        result = fit(filled, ~nearly_empty)
         fills = _refilled(rows - result.center, result.components, typical, sparse, weights, center)
         refilled = xp.where(gaps, fills + result.center, rows)
         changes.append(

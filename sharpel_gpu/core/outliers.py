@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sharpel_gpu._arrays import Array, epsilon, namespace, or_one
+from sharpel_gpu._arrays import Array, epsilon, full, namespace, or_one
 from sharpel_gpu.core.statistics import column_spread, lengths
 from sharpel_gpu.core.table import Arrays, Block, Table, weighted
 
@@ -10,10 +10,10 @@ _NORMAL_QUANTILE = 1.96
 
 
 class Rounding(NamedTuple):
-    """Lengths below share·(row length + offset) are rounding noise, and count as zero."""
+    """Rounding may have moved the centred cell x_j by share·(|x_j| + offsets_j)."""
 
     share: float
-    offset: float
+    offsets: Array  # (m,)
 
 
 class Calibration(NamedTuple):
@@ -32,20 +32,24 @@ def rounding_of(norms: Array, center: Array, input_epsilon: float) -> Rounding:
     """
     xp = namespace(center)
     # A constant column is centred exactly, however large it is.
-    varying = xp.astype(norms > 0, center.dtype)
-    return Rounding(4 * input_epsilon + 256 * epsilon(center), float(lengths(center * varying)))
+    offsets = xp.abs(center) * xp.astype(norms > 0, center.dtype)
+    return Rounding(4 * input_epsilon + 256 * epsilon(center), offsets)
 
 
-def decompose(columns: Array, components: Array, rounding: Rounding) -> Arrays:
-    """Split rows, shape (m, n), into scores (k, n) and distances from the subspace (n,)."""
+def decompose(
+    columns: Array, components: Array, cutoff: float, share: float, offsets: Array
+) -> Arrays:
+    """Split rows, shape (m, n), into scores (k, n) and distances from the subspace (n,).
+
+    A distance that rounding explains in every cell is capped at `cutoff`, so it flags nothing.
+    """
     xp = namespace(columns)
     scores = components @ columns
-    distances = lengths(columns - components.T @ scores)
-    noise = rounding.share * (xp.hypot(lengths(scores), distances) + rounding.offset)
-    return (
-        scores * xp.astype(xp.abs(scores) > noise, scores.dtype),
-        distances * xp.astype(distances > noise, scores.dtype),
-    )
+    residuals = columns - components.T @ scores
+    errors, sizes = share * (xp.abs(columns) + offsets[:, None]), xp.abs(components)
+    is_noise = xp.all(xp.abs(residuals) <= errors + sizes.T @ (sizes @ errors), axis=0)
+    distances = lengths(residuals)
+    return scores, xp.where(is_noise & (distances > cutoff), full((1,), cutoff, scores), distances)
 
 
 def score_distances(scores: Array, center: Array, scale: Array) -> Array:
@@ -60,8 +64,9 @@ def score_cutoff(n_components: int) -> float:
     return float(chdtri(n_components, 0.025)) ** 0.5
 
 
-def _coordinates(block: Block, components: Array, rounding: Rounding) -> Block:
-    scores, distances = decompose(block.columns, components, rounding)
+def _coordinates(block: Block, components: Array) -> Block:
+    scores = components @ block.columns
+    distances = lengths(block.columns - components.T @ scores)
     # To the power 2/3, distances are close to normal (Wilson and Hilferty).
     columns = namespace(scores).concat([scores, distances[None, :] ** (2 / 3)])
     return Block(columns, block.weights)
@@ -79,15 +84,16 @@ def _dispersions(block: Block) -> Arrays:
 def calibrate(centered: Table, components: Array, rounding: Rounding) -> tuple[Calibration, Array]:
     """Fix the outlier map's scales and cut-off, and find each component's share of dispersion."""
     xp = namespace(components)
-    coordinates = centered.map(
-        _coordinates, components, rounding, n_columns=components.shape[0] + 1
-    )
+    coordinates = centered.map(_coordinates, components, n_columns=components.shape[0] + 1)
     median, mad, scale = column_spread(coordinates)
     cutoff = float(median[-1] + _NORMAL_QUANTILE * mad[-1]) ** 1.5
     # The components' own rounding shows in short rows at the scale of typical ones. And where
     # most rows are equally far out, rounding alone must not lift them over the cut-off.
     cutoff += rounding.share * (cutoff + float(lengths(mad[:-1])))
+    # Scores beyond the data's rank are rounding, which must not be blown up to unit scale.
+    typical_cells = xp.abs(components).T @ (xp.abs(median) + mad)[:-1]
+    least_scale = xp.abs(components) @ (rounding.share * (typical_cells + rounding.offsets))
     (dispersions,) = coordinates.sum(_dispersions)
     drops = dispersions[:-1] - dispersions[1:]
     shares = xp.maximum(drops, xp.zeros_like(drops)) / or_one(dispersions[0])
-    return Calibration(median[:-1], scale[:-1], cutoff, rounding), shares
+    return Calibration(median[:-1], xp.maximum(scale[:-1], least_scale), cutoff, rounding), shares

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sharpel_gpu._arrays import Array, DType, full, namespace, or_one, transposed
 from sharpel_gpu.core import missing, outliers
@@ -90,16 +90,16 @@ def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) 
     calibration, shares = outliers.calibrate(fit.centered, components, fit.rounding)
     _, pivots, objectives = fit.lines
     center = fit.center * scale
-    typical = or_one(fit.norms / total_weight(fit.centered))
+    sizes = fit.norms / total_weight(fit.centered)
     rank = len(pivots) - pivots.count(NO_PIVOT)
     if rank > 1:
-        rank = rank_along(fit.centered, fit.norms, components[:rank, :], fit.rounding.share)
+        rank = rank_along(fit.centered, sizes, components[:rank, :], fit.rounding.share)
     return Model(
         components,
         center,
         scale,
         flat_columns,
-        typical,
+        or_one(sizes),
         pivots,
         objectives,
         rank,
@@ -138,16 +138,30 @@ def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe) -> Model:
     )
     del known, observed
 
-    def fit(filled: Array, eligible: Array) -> _ScaledFit:
-        table: Table = LocalTable.from_rows(filled, weights)
-        center = column_medians(table) if recipe.center else medians * 0
-        table = table.map(shifted, center)
-        search = dataclasses.replace(recipe.search, eligible=eligible)
-        recipe.tick()
-        return _fit_centered(table, center, dataclasses.replace(recipe, search=search))
+    def with_components(count: int) -> Model:
+        def fit(filled: Array, eligible: Array) -> _ScaledFit:
+            table: Table = LocalTable.from_rows(filled, weights)
+            center = column_medians(table) if recipe.center else medians * 0
+            table = table.map(shifted, center)
+            search = dataclasses.replace(recipe.search, eligible=eligible)
+            recipe.tick()
+            return _fit_centered(
+                table, center, dataclasses.replace(recipe, n_components=count, search=search)
+            )
 
-    result = missing.impute(rows / scale, weights, medians / scale, fit, center=recipe.center)
-    return _finished(result, scale, flat_columns, recipe.dtype)
+        result = missing.impute(
+            rows / scale, weights, medians / scale, fit, n_components=count, center=recipe.center
+        )
+        return _finished(result, scale, flat_columns, recipe.dtype)
+
+    if isinstance(recipe.n_components, int):
+        return with_components(recipe.n_components)
+    # Unsettled fills count as dispersion, so a share is judged only once they have settled.
+    for count in range(1, rows.shape[1] + 1):
+        model = with_components(count)
+        if not 0 < float(namespace(rows).sum(model.shares)) < recipe.n_components:
+            break
+    return model
 
 
 def scores_of(
@@ -177,10 +191,13 @@ def distances_of(
     typical: Array,
     score_center: Array,
     score_scale: Array,
-    rounding: outliers.Rounding,
+    *limits: Any,
 ) -> Array:
-    """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2)."""
+    """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2).
+
+    `limits` are the orthogonal cut-off and the fields of the `Rounding`.
+    """
     filled = missing.fill_gaps((rows - center) / scale, components, typical)
-    scores, distances = outliers.decompose(transposed(filled), components, rounding)
+    scores, distances = outliers.decompose(transposed(filled), components, *limits)
     along = outliers.score_distances(scores, score_center, score_scale)
     return namespace(rows).stack([along, distances], axis=1)

@@ -24,7 +24,7 @@ def _relative_scores(block: Block, components: Array, sizes: Array) -> Arrays:
     return (compressed(scores),)
 
 
-def rank_along(table: Table, norms: Array, components: Array, rounding: float) -> int:
+def rank_along(table: Table, column_sizes: Array, components: Array, rounding: float) -> int:
     """Count the independent columns among the scores, given their relative `rounding` error.
 
     That is the rank of the table, if it is below the number of components. Deflation does not
@@ -32,7 +32,7 @@ def rank_along(table: Table, norms: Array, components: Array, rounding: float) -
     """
     xp = namespace(components)
     # Balanced, so that neither huge columns nor huge rows make the others look like noise.
-    sizes = or_one(xp.abs(components) @ norms)
+    sizes = or_one(xp.abs(components) @ column_sizes)
     (factor,) = side_by_side(table.collect(_relative_scores, components, sizes[:, None]))
     independent = xp.linalg.svdvals(factor) > rounding * math.sqrt(table.n_rows)
     return int(xp.sum(xp.astype(independent, xp.int64)))

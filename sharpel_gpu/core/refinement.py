@@ -1,7 +1,7 @@
 """Improve a SharpEl fit: by alternating L1 fits, or by least squares on the rows that fit well."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sharpel_gpu._arrays import Array, full, namespace, or_one, transposed
 from sharpel_gpu.core.deflation import new_direction, spare_direction
@@ -92,9 +92,9 @@ def refine_l1(
 
 
 def _trimmed(
-    block: Block, fit_center: Array, components: Array, rounding: Rounding, cutoff: float
+    block: Block, center: Array, components: Array, cutoff: float, *rounding: Any
 ) -> Block:
-    _, distances = decompose(shifted(block, fit_center).columns, components, rounding)
+    _, distances = decompose(shifted(block, center).columns, components, cutoff, *rounding)
     kept = namespace(distances).astype(distances <= cutoff, distances.dtype)
     return Block(block.columns, row_weights(block) * kept)
 
@@ -108,6 +108,16 @@ def _scatter_factor(block: Block, mean: Array) -> Arrays:
     return (compressed(shifted(block, mean).columns * namespace(mean).sqrt(block.weights)),)
 
 
+def leading_axes(columns: Array, count: int) -> Array:
+    """Return the first least-squares axes, shape (count, m), of points of shape (m, n)."""
+    xp = namespace(columns)
+    axes = xp.linalg.svd(columns.T / or_one(xp.max(xp.abs(columns))), full_matrices=False)[2]
+    axes = axes[: min(count, axes.shape[0]), :]
+    while axes.shape[0] < count:
+        axes = xp.concat([axes, spare_direction(axes)[None, :]])
+    return axes
+
+
 def refine_trim(
     table: Table, components: Array, rounding: Rounding, *, center: bool, tick: Callable[[], None]
 ) -> Subspace:
@@ -118,7 +128,7 @@ def refine_trim(
     seen: set[tuple[float, float]] = set()
     for _ in range(_MOST_ROUNDS):
         calibration, _ = calibrate(table.map(shifted, fit.center), fit.components, rounding)
-        kept = table.map(_trimmed, *fit, rounding, calibration.orthogonal_cutoff, has_weights=True)
+        kept = table.map(_trimmed, *fit, calibration.orthogonal_cutoff, *rounding, has_weights=True)
         sums, weight = kept.sum(_sums)
         # The same rows give the same sums to the bit, be it a fixed point or a cycle.
         fingerprint = float(weight), float(xp.sum(xp.abs(sums)))
@@ -128,11 +138,6 @@ def refine_trim(
         mean = sums / weight if center else fit.center
         # QR and SVD, since a covariance matrix would square the spread of the columns' scales.
         (factor,) = side_by_side(kept.collect(_scatter_factor, mean))
-        factor = factor / or_one(xp.max(xp.abs(factor)))
-        axes = xp.linalg.svd(factor.T, full_matrices=False)[2]
-        axes = axes[: min(n_components, axes.shape[0]), :]
-        while axes.shape[0] < n_components:
-            axes = xp.concat([axes, spare_direction(axes)[None, :]])
-        fit = Subspace(mean, axes)
+        fit = Subspace(mean, leading_axes(factor, n_components))
         tick()
     return fit
