@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import hadamard
 
 from benchmarks.datasets import planted_line
-from benchmarks.measure import hardware, load_kernels, timed
+from benchmarks.measure import hardware, in_turn, load_kernels, timed
 from benchmarks.peers import r_package_version, run_r
 from benchmarks.tables import duration, print_table, verdict
 from sharpel_gpu import SharpElPCA, fit_line, project
@@ -109,7 +109,7 @@ def _worst_screening(known: dict[str, float]) -> Iterator[list[str]]:
             verdict("≤ 1.3", ratio <= 1.3),
         ]
     for name, rows in tables.items():
-        times = (timed(functools.partial(_fit, rows, screen=each))[1] for each in (True, False))
+        times = in_turn([functools.partial(_fit, rows, screen=each) for each in (True, False)], 5.0)
         yield _at_most(
             "Screened / unscreened, {:,} × {:,}, {}".format(*rows.shape, name), *times, 1.3
         )

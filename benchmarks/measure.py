@@ -4,7 +4,7 @@ import os
 import platform
 import statistics
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
@@ -42,22 +42,27 @@ def load_kernels() -> None:
         kernels.tangents(np.ones((1, 8), dtype), np.array([0]), np.ones((1, 1)))
 
 
+def _once(call: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.perf_counter()
+    result = call()
+    return result, time.perf_counter() - started
+
+
 def timed(call: Callable[[], Any], patience: float = 3.0) -> tuple[Any, float]:
-    """Return a call's result and its median time, over up to 21 warm runs in `patience` seconds.
+    """Return a call's result, and its median time over three warm runs or `patience` seconds.
 
     A call that takes longer than that is timed once, since warming up no longer matters to it.
     """
-    started = time.perf_counter()
-    result = call()
-    first = time.perf_counter() - started
-    if first > patience:
-        return result, first
-    times: list[float] = []
-    while len(times) < 3 or (len(times) < 21 and sum(times) < patience):
-        started = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - started)
-    return result, statistics.median(times)
+    result, first = _once(call)
+    return result, first if first > patience else in_turn([call], patience)[0]
+
+
+def in_turn(calls: Sequence[Callable[[], Any]], patience: float = 3.0) -> list[float]:
+    """Return the median times of calls that take turns, so that a busy spell slows all alike."""
+    rounds: list[list[float]] = []
+    while len(rounds) < 3 or sum(map(sum, rounds)) < patience:
+        rounds.append([_once(call)[1] for call in calls])
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 @dataclass
