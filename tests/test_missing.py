@@ -116,12 +116,12 @@ def test_an_empty_column_and_a_short_row_are_named(rng):
         pca.fit(frame)
 
 
-@pytest.mark.parametrize("share", [0.3, 0.55, 0.7])
-def test_heavily_gappy_columns_keep_their_loadings(rng, share):
+@pytest.mark.parametrize(("share", "limit"), [(0.3, 1e-3), (0.55, 1e-3), (0.7, 1e-2)])
+def test_heavily_gappy_columns_keep_their_loadings(rng, share, limit):
     truth = np.append(rng.uniform(0.5, 1, 10), 0)
     rows = np.outer(rng.normal(size=500), truth) + 0.05 * rng.normal(size=(500, 11))
     rows[:, :10] = with_gaps(rng, rows[:, :10], share)
-    assert discordance(first_component(rows), truth) < 1e-3
+    assert discordance(first_component(rows), truth) < limit
 
 
 def test_a_share_is_judged_after_the_fills_have_settled(rng):

@@ -162,7 +162,9 @@ _runtime = SimpleNamespace(
     driverGetVersion=lambda: 13_020,
     runtimeGetVersion=lambda: 13_000,
 )
-_pool = SimpleNamespace(free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, malloc=object())
+_pool = SimpleNamespace(
+    free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, malloc=object()
+)
 _module(
     "cupy",
     np,
