@@ -46,7 +46,8 @@ def with_whole_rows(data: da.Array) -> da.Array:
 
 def _to_gpu(chunk: Array) -> Array:
     choose_device("cuda", chunk.shape)  # Raises, with the reason, if this worker has no GPU.
-    return upload(chunk)
+    # An array from `from_delayed` says NumPy whatever its chunks are.
+    return chunk if array_api_compat.is_cupy_array(chunk) else upload(chunk)
 
 
 def _refuse_numbered_gpu(device: str) -> None:

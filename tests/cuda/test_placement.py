@@ -136,3 +136,5 @@ def test_dask_chunks_on_the_gpu(cupy, places):
     np.testing.assert_allclose(
         pca.transform(host).compute(), expected.transform(host.compute()), atol=1e-9
     )
+    mislabelled = host.map_blocks(cupy.asarray, meta=np.empty((0, 0)))
+    np.testing.assert_array_equal(SharpElPCA(device="cuda").fit(mislabelled).pivots_, pca.pivots_)
