@@ -27,6 +27,11 @@ def pytest_runtest_setup(item):
         pytest.skip(f"needs a GPU: {problem}")
 
 
+def pytest_make_parametrize_id(val, argname):
+    # Parallel workers must agree on the names, and compressed bytes carry the time they were made.
+    return argname if isinstance(val, bytes) else None
+
+
 class Backend:
     """Puts NumPy test data into one array library, on one device."""
 
