@@ -70,6 +70,13 @@ def or_one(divisor: Array) -> Array:
     return divisor + xp.astype(divisor == 0, divisor.dtype)
 
 
+def within(values: Array, limit: Array | float) -> Array:
+    """Clip to [−limit, limit]. For CuPy, xp.clip indexes by masks and so waits for the device."""
+    xp = namespace(values)
+    bound = full((1,), limit, values) if isinstance(limit, float) else limit
+    return xp.minimum(xp.maximum(values, -bound), bound)
+
+
 def to_numpy(array: Array) -> np.ndarray:
     """Copy an array of any library to the host. Every read of more than a scalar comes here."""
     if array_api_compat.is_numpy_array(array):

@@ -35,9 +35,9 @@ def _fit_with_gaps(source: Source, recipe: Recipe, names: Sequence[str] | None) 
     xp = namespace(source.rows)
     rows = xp.astype(source.rows, widest_float(source.rows), copy=False)
     weights = full((rows.shape[0],), 1.0, rows) if source.weights is None else source.weights
-    checks.checked_norms(
-        LocalTable.from_rows(missing.split_gaps(rows)[0], weights), weights[:, None]
-    )
+    known = missing.split_gaps(rows)[0]
+    checks.checked_norms(LocalTable.from_rows(known, weights), known)
+    del known
     support = missing.column_support(rows, weights)
     if empty := _labels_where(support.weight == 0, names):
         raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")

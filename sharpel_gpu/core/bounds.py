@@ -7,7 +7,7 @@ slope far from its minimum, and that minimum lies in [−2, 2].
 from typing import NamedTuple
 
 from sharpel_gpu import kernels
-from sharpel_gpu._arrays import Array, DType, arange, epsilon, full, namespace, or_one
+from sharpel_gpu._arrays import Array, DType, arange, epsilon, full, namespace, or_one, within
 from sharpel_gpu.core.table import Arrays, Block, Table
 from sharpel_gpu.kernels.batches import batch_elements, in_batches
 
@@ -89,7 +89,7 @@ class Bounder:
         self._norms = norms
         self._others = sum_of_others(norms)
         # Beyond a weight of one the penalty makes every slope zero; more changes no minimum.
-        self._penalties = self._within(penalty / or_one(norms), 2.0) if penalty else None
+        self._penalties = within(penalty / or_one(norms), 2.0) if penalty else None
         narrow, wide = float(xp.finfo(dtype).eps) / 2, epsilon(norms) / 2
         self._relative_error = 3.01 * (kernels.SUMMATION_DEPTH + 2) * narrow + 8 * wide * (
             table.n_rows + table.n_columns
@@ -98,11 +98,6 @@ class Bounder:
         # A matrix product may add in any order, and on a GPU may round its inputs to 8 bits.
         self._mean_error = full((1,), 4 * table.n_rows * narrow + 2.0**-7, norms)
 
-    def _within(self, values: Array, limit: Array | float) -> Array:
-        # Not xp.clip, which for CuPy indexes by masks and so waits for the device.
-        limit = full((1,), limit, values) if isinstance(limit, float) else limit
-        return self._xp.minimum(self._xp.maximum(values, -limit), limit)
-
     def _evaluate(self, pivots: Array, slopes: Array) -> Arrays:
         values, subgradients = self._table.sum(_tangents, pivots, slopes)
         if self._penalties is None:
@@ -110,7 +105,7 @@ class Bounder:
         xp = self._xp
         penalties = xp.take(self._penalties, pivots)[:, None]
         # At its kink the penalty has any subgradient up to its weight: take the most level sum.
-        level = -self._within(subgradients, penalties)
+        level = -within(subgradients, penalties)
         extra = xp.where(slopes == 0, level, xp.copysign(penalties, slopes))
         return values + penalties * xp.abs(slopes), subgradients + extra
 
@@ -170,7 +165,7 @@ class Bounder:
     def _next_slopes(self, old: Brackets, round_index: int) -> Array:
         xp = self._xp
         step = _FIRST_STEP * _STEP_GROWTH**round_index
-        slopes = self._within(old.slopes - step * old.subgradients * old.least_values, 2.0)
+        slopes = within(old.slopes - step * old.subgradients * old.least_values, 2.0)
         if round_index > 0:
             # The secant of g is quick on smooth sums, and the tangents' crossing finds a kink.
             if round_index % 2:
@@ -178,9 +173,7 @@ class Bounder:
                 inner = old.slopes + shift / or_one(old.subgradients - old.opposite_subgradients)
             else:
                 rise = old.opposite_intercepts - old.intercepts
-                inner = self._within(
-                    rise / or_one(old.subgradients - old.opposite_subgradients), 2.0
-                )
+                inner = within(rise / or_one(old.subgradients - old.opposite_subgradients), 2.0)
             slopes = xp.where(old.bracketed, inner, slopes)
         if self._penalties is not None:  # Stop at the penalty's kink before crossing it.
             slopes = slopes * xp.astype(slopes * old.slopes >= 0, slopes.dtype)

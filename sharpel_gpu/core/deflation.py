@@ -45,6 +45,13 @@ def spare_direction(basis: Array) -> Array:
     return unit(orthogonal_part(xp.astype(is_axis, basis.dtype), basis))
 
 
+def completed(basis: Array, count: int) -> Array:
+    """Extend orthonormal rows by spare directions, until there are at least `count`."""
+    while basis.shape[0] < count:
+        basis = namespace(basis).concat([basis, spare_direction(basis)[None, :]])
+    return basis
+
+
 def _without(block: Block, direction: Array) -> Block:
     # No matrix product: its rounding would depend on how the rows are split into blocks.
     scores = namespace(direction).sum(direction[:, None] * block.columns, axis=0)
@@ -110,8 +117,6 @@ def fit_lines(table: Table, norms: Array, n_components: int | float, search: Sea
             kept = xp.astype(~noise, norms.dtype)
             residual, norms = residual.map(_scaled, kept), norms * kept
 
-    while len(pivots) < (1 if by_share else most):
-        basis = xp.concat([basis, spare_direction(basis)[None, :]])
-        pivots.append(NO_PIVOT)
-        objectives.append(0.0)
-    return Lines(basis, pivots, objectives)
+    basis = completed(basis, 1 if by_share else most)
+    spares = basis.shape[0] - len(pivots)
+    return Lines(basis, pivots + [NO_PIVOT] * spares, objectives + [0.0] * spares)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, TypeVar
 
-from sharpel_gpu._arrays import Array, arange, namespace, or_one, to_numpy
+from sharpel_gpu._arrays import Array, arange, namespace, or_one, to_numpy, within
 from sharpel_gpu._errors import TooFewCellsError
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.rank import compressed
@@ -130,8 +130,7 @@ def _refilled(
 def _rough_components(rows: Array, typical: Array, weights: Array, count: int) -> Array:
     """Return least-squares axes of centred rows, with gaps at zero and unusual cells clipped."""
     xp = namespace(rows)
-    known = split_gaps(rows)[0]
-    clipped = xp.minimum(xp.maximum(known, -typical), typical)
+    clipped = within(split_gaps(rows)[0], typical)
     return leading_axes(compressed(clipped.T * xp.sqrt(weights)), count)
 
 

@@ -36,6 +36,12 @@ def rounding_of(norms: Array, center: Array, input_epsilon: float) -> Rounding:
     return Rounding(4 * input_epsilon + 256 * epsilon(center), offsets)
 
 
+def _projected(columns: Array, components: Array) -> Arrays:
+    """Return the orthogonal scores, shape (k, n), and the residuals, shape (m, n)."""
+    scores = components @ columns
+    return scores, columns - components.T @ scores
+
+
 def decompose(
     columns: Array, components: Array, cutoff: float, share: float, offsets: Array
 ) -> Arrays:
@@ -44,8 +50,7 @@ def decompose(
     A distance that rounding explains in every cell is capped at `cutoff`, so it flags nothing.
     """
     xp = namespace(columns)
-    scores = components @ columns
-    residuals = columns - components.T @ scores
+    scores, residuals = _projected(columns, components)
     errors, sizes = share * (xp.abs(columns) + offsets[:, None]), xp.abs(components)
     is_noise = xp.all(xp.abs(residuals) <= errors + sizes.T @ (sizes @ errors), axis=0)
     distances = lengths(residuals)
@@ -65,8 +70,8 @@ def score_cutoff(n_components: int) -> float:
 
 
 def _coordinates(block: Block, components: Array) -> Block:
-    scores = components @ block.columns
-    distances = lengths(block.columns - components.T @ scores)
+    scores, residuals = _projected(block.columns, components)
+    distances = lengths(residuals)
     # To the power 2/3, distances are close to normal (Wilson and Hilferty).
     columns = namespace(scores).concat([scores, distances[None, :] ** (2 / 3)])
     return Block(columns, block.weights)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sharpel_gpu._arrays import Array, full, namespace, or_one, transposed
-from sharpel_gpu.core.deflation import new_direction, spare_direction
+from sharpel_gpu.core.deflation import completed, new_direction, spare_direction
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.core.outliers import Rounding, calibrate, decompose
 from sharpel_gpu.core.projection import l1_scores
@@ -112,10 +112,7 @@ def leading_axes(columns: Array, count: int) -> Array:
     """Return the first least-squares axes, shape (count, m), of points of shape (m, n)."""
     xp = namespace(columns)
     axes = xp.linalg.svd(columns.T / or_one(xp.max(xp.abs(columns))), full_matrices=False)[2]
-    axes = axes[: min(count, axes.shape[0]), :]
-    while axes.shape[0] < count:
-        axes = xp.concat([axes, spare_direction(axes)[None, :]])
-    return axes
+    return completed(axes[: min(count, axes.shape[0]), :], count)
 
 
 def refine_trim(
