@@ -11,7 +11,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from sharpel_gpu.kernels.cuda import THREADS
+from sharpel_gpu.kernels.tangent.cuda import THREADS
 from tests.cuda.compiler import ARCHITECTURES, Usage, compile_for
 
 REGISTERS_PER_SM = 65_536

@@ -15,8 +15,9 @@ import numba
 import numpy as np
 
 from sharpel_gpu import kernels
-from sharpel_gpu.core import line
-from sharpel_gpu.kernels import simd, threads
+from sharpel_gpu._execution import threads
+from sharpel_gpu.core.sharpel import line
+from sharpel_gpu.kernels import simd
 
 RESULTS = Path(__file__).parent / "results"
 

@@ -25,7 +25,7 @@ from benchmarks.measure import (
 from benchmarks.peers import r_package_version, run_r
 from benchmarks.tables import duration, print_table, verdict
 from sharpel_gpu import SharpElPCA, fit_line
-from sharpel_gpu._devices import gpu_problem
+from sharpel_gpu._execution.devices import gpu_problem
 
 OURS = "sharpel_gpu"
 # The kernel spends five vector instructions on an element. A core with two multiply-add units, as

@@ -6,15 +6,15 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
-from sharpel_gpu import _checks as checks
-from sharpel_gpu._arrays import Array, move, namespace, or_one, widest_float
-from sharpel_gpu._devices import IN_PLACE, beside, computing
-from sharpel_gpu._sources import RowMap, map_rows, opened
-from sharpel_gpu.core.line import Search, best_line, oriented, unit
+from sharpel_gpu._execution.batches import batch_elements, in_batches
+from sharpel_gpu._execution.devices import IN_PLACE, beside, computing
+from sharpel_gpu._execution.table import weighted
+from sharpel_gpu._input import checks
+from sharpel_gpu._input.sources import RowMap, map_rows, opened
+from sharpel_gpu._support.arrays import Array, move, namespace, or_one, widest_float
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.core.projection import l1_scores
-from sharpel_gpu.core.table import weighted
-from sharpel_gpu.kernels.batches import batch_elements, in_batches
+from sharpel_gpu.core.sharpel.line import Search, best_line, oriented, unit
 
 # Beyond this, rounding in the components decides the scores.
 _WORST_CONDITION = 1e10

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
 
-from sharpel_gpu import _devices
+from sharpel_gpu._execution import devices
 
 settings.register_profile(
     "seeded",
@@ -23,7 +23,7 @@ settings.load_profile("seeded")
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("gpu") and (problem := _devices.gpu_problem()):
+    if item.get_closest_marker("gpu") and (problem := devices.gpu_problem()):
         pytest.skip(f"needs a GPU: {problem}")
 
 
@@ -64,7 +64,7 @@ _OPTIONAL = ["torch"] if importlib.util.find_spec("torch") else []
 def xp(request, monkeypatch):
     """Each back end in turn."""
     # CPU tensors would go through NumPy; keep them in PyTorch, as tensors on a GPU are.
-    monkeypatch.setattr(_devices, "_host_view", lambda data: data)
+    monkeypatch.setattr(devices, "_host_view", lambda data: data)
     return _backend(request.param)
 
 

@@ -4,8 +4,9 @@ import polars as pl
 import pytest
 from scipy import sparse
 
-from sharpel_gpu import SharpElPCA, _devices, fit_line, kernels, project
-from sharpel_gpu.core import line
+from sharpel_gpu import SharpElPCA, fit_line, kernels, project
+from sharpel_gpu._execution import devices
+from sharpel_gpu.core.sharpel import line
 
 GOOD = np.arange(60.0).reshape(20, 3) ** 2
 
@@ -102,6 +103,6 @@ def test_bad_weights(call, weights):
 
 @pytest.mark.parametrize("device", ["cuda", "cuda:1"])
 def test_cuda_without_a_gpu_says_why(monkeypatch, device):
-    monkeypatch.setattr(_devices, "gpu_problem", lambda *_: "CuPy is not installed.")
+    monkeypatch.setattr(devices, "gpu_problem", lambda *_: "CuPy is not installed.")
     with pytest.raises(RuntimeError, match="needs a GPU, but CuPy is not installed"):
         fit_line(GOOD, device=device)

@@ -7,7 +7,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from sharpel_gpu import _estimator, _functions
+from sharpel_gpu import _functions
+from sharpel_gpu._estimator import sharpel
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -26,7 +27,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize("module", [_functions, _estimator])
+@pytest.mark.parametrize("module", [_functions, sharpel])
 def test_docstring_examples(module):
     results = doctest.testmod(module)
     assert results.attempted

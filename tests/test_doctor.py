@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from sharpel_gpu import __version__, _devices
-from sharpel_gpu.kernels import cpu, cuda
+from sharpel_gpu import __version__
+from sharpel_gpu._execution import devices
+from sharpel_gpu.kernels.tangent import cpu, cuda
 
 doctor = importlib.import_module("sharpel_gpu.cli.doctor")
 
@@ -22,7 +23,7 @@ def run():
 
 @pytest.fixture
 def no_cupy(monkeypatch):
-    monkeypatch.setattr(_devices, "gpu_problem", lambda *_: "CuPy is not installed. Install it.")
+    monkeypatch.setattr(devices, "gpu_problem", lambda *_: "CuPy is not installed. Install it.")
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu.kernels import batches
+from sharpel_gpu._execution import batches
 from tests.awkward import draw
 
 M = 10

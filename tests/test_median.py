@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sharpel_gpu import weighted_median
-from sharpel_gpu._arrays import to_numpy
+from sharpel_gpu._execution.table import LocalTable
+from sharpel_gpu._support.arrays import to_numpy
 from sharpel_gpu.core import selection
 from sharpel_gpu.core.statistics import column_medians
-from sharpel_gpu.core.table import LocalTable
 from tests.awkward import KINDS, draw
 from tests.oracles import exact_median
 

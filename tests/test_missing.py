@@ -5,7 +5,7 @@ from scipy import stats
 
 from benchmarks.datasets import discordance, planted_line
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._arrays import to_numpy
+from sharpel_gpu._support.arrays import to_numpy
 from tests.oracles import assert_orthonormal, least_absolute_deviations
 
 

@@ -7,7 +7,7 @@ from sklearn.datasets import load_iris
 from sklearn.exceptions import NotFittedError
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._arrays import to_numpy
+from sharpel_gpu._support.arrays import to_numpy
 
 IRIS = load_iris(as_frame=True).data
 VERSION_1 = Path(__file__).parent / "fixtures" / "model_v1.npz"

@@ -4,7 +4,7 @@ from scipy import stats
 
 from benchmarks.datasets import planted_line
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._arrays import to_numpy
+from sharpel_gpu._support.arrays import to_numpy
 
 
 def test_distances_and_cutoffs_follow_their_formulas(xp, rng):

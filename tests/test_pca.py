@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._arrays import device_of, to_numpy
-from sharpel_gpu.core import deflation
+from sharpel_gpu._support.arrays import device_of, to_numpy
+from sharpel_gpu.core.sharpel import deflation
 from tests.awkward import KINDS, draw
 from tests.oracles import REFERENCE_TABLES, assert_orthonormal, assert_same_up_to_sign, reference
 

@@ -14,8 +14,8 @@ from threadpoolctl import threadpool_info
 
 import sharpel_gpu
 from sharpel_gpu import fit_line
-from sharpel_gpu.kernels import threads
-from sharpel_gpu.kernels.batches import in_batches
+from sharpel_gpu._execution import threads
+from sharpel_gpu._execution.batches import in_batches
 
 FIT = """
 import numpy as np, sharpel_gpu
@@ -45,7 +45,7 @@ def test_heavy_libraries_load_only_when_needed():
 
 
 def test_compiled_code_is_cached(tmp_path):
-    code = FIT + "print(len(sharpel_gpu.kernels.cpu._accumulate.stats.cache_misses))"
+    code = FIT + "print(len(sharpel_gpu.kernels.tangent.cpu._accumulate.stats.cache_misses))"
     assert [run(code, NUMBA_CACHE_DIR=str(tmp_path)) == "0" for _ in range(2)] == [False, True]
 
 
@@ -55,17 +55,17 @@ def test_runs_where_no_cache_can_be_written(tmp_path):
         Path(sharpel_gpu.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
     )
     # Files where the cache folders would go stop even root, which permissions do not.
-    blocked = package / "kernels" / "__pycache__"
+    blocked = package / "kernels" / "tangent" / "__pycache__"
     blocked.touch()
     nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    code = FIT + "print(sharpel_gpu.kernels.cpu._accumulate.stats.cache_path)"
+    code = FIT + "print(sharpel_gpu.kernels.tangent.cpu._accumulate.stats.cache_path)"
     assert run(code, cwd=tmp_path, **nowhere) == "None"
 
 
 def test_a_broken_cupy_does_not_break_a_cpu_fit(tmp_path):
     (tmp_path / "cupy.py").write_text("raise OSError('libcudart is missing')")
-    code = "from sharpel_gpu import _devices; _devices.AUTO_GPU_WORK = 0" + FIT
-    assert "libcudart is missing" in run(code + "print(_devices.gpu_problem())", cwd=tmp_path)
+    code = "from sharpel_gpu._execution import devices; devices.AUTO_GPU_WORK = 0" + FIT
+    assert "libcudart is missing" in run(code + "print(devices.gpu_problem())", cwd=tmp_path)
 
 
 @posix_only

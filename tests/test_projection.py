@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sharpel_gpu import project
-from sharpel_gpu._arrays import to_numpy
+from sharpel_gpu._support.arrays import to_numpy
 from sharpel_gpu.core.projection import l1_scores
 from tests.awkward import seeds
 from tests.oracles import least_absolute_deviations

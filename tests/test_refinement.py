@@ -3,8 +3,8 @@ import pytest
 
 from benchmarks.datasets import discordance, planted_line, wrong_cells
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._arrays import to_numpy
-from sharpel_gpu.core import refinement
+from sharpel_gpu._support.arrays import to_numpy
+from sharpel_gpu.core.sharpel import refinement
 from tests.oracles import assert_orthonormal, assert_same_up_to_sign
 
 

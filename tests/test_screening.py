@@ -7,11 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sharpel_gpu import fit_line, kernels
-from sharpel_gpu._arrays import indices, namespace, to_numpy
-from sharpel_gpu.core import line
-from sharpel_gpu.core.bounds import Bounder
-from sharpel_gpu.core.table import LocalTable, column_norms
-from sharpel_gpu.kernels import cpu, portable
+from sharpel_gpu._execution.table import LocalTable, column_norms
+from sharpel_gpu._support.arrays import indices, namespace, to_numpy
+from sharpel_gpu.core.sharpel import line
+from sharpel_gpu.core.sharpel.bounds import Bounder
+from sharpel_gpu.kernels.tangent import cpu, portable
 from tests.awkward import KINDS, draw, seeds
 from tests.oracles import exact_pivot
 

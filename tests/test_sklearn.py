@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._devices import gpu_problem
+from sharpel_gpu._execution.devices import gpu_problem
 
 
 @pytest.mark.filterwarnings("ignore:The data ran out", "ignore:The MAD of")

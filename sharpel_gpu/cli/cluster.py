@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from sharpel_gpu._execution.threads import default_thread_count
 from sharpel_gpu.cli import memory
 from sharpel_gpu.cli.reading import Table
-from sharpel_gpu.kernels.threads import default_thread_count
 
 _LARGEST_CHUNK_BYTES = 64_000_000
 _CONNECT_SECONDS = 10

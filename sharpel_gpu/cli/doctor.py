@@ -68,7 +68,7 @@ def _show_versions() -> None:
 def _check_cpu() -> _Finding:
     import numpy as np
 
-    from sharpel_gpu.kernels import cpu, cuda, portable
+    from sharpel_gpu.kernels.tangent import cpu, cuda, portable
 
     case = cuda.exact_case(5, 6, 200, np.float32)
     if np.array_equal(cpu.tangents(*case), portable.tangents(*case)):
@@ -102,7 +102,7 @@ def _describe_card(gpu: int) -> _Finding:
 def _check_kernel(gpu: int, dtype: str) -> _Finding:
     import cupy
 
-    from sharpel_gpu.kernels.cuda import kernel_problem
+    from sharpel_gpu.kernels.tangent.cuda import kernel_problem
 
     # The report says what the warning would.
     with cupy.cuda.Device(gpu), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
@@ -138,7 +138,7 @@ def _compare_fits(gpu: int, shape: tuple[int, int]) -> _Finding:
 
 
 def _check_gpus() -> list[bool]:
-    from sharpel_gpu._devices import gpu_problem
+    from sharpel_gpu._execution.devices import gpu_problem
 
     _heading("GPU")
     if problem := gpu_problem():
@@ -163,7 +163,7 @@ def _size(shape: tuple[int, int]) -> str:
 
 
 def _describe_choice(shape: tuple[int, int]) -> _Finding:
-    from sharpel_gpu._devices import choose_device, gpu_problem
+    from sharpel_gpu._execution.devices import choose_device, gpu_problem
 
     gpu, reason = choose_device("auto", shape)
     if reason == gpu_problem():
@@ -172,7 +172,7 @@ def _describe_choice(shape: tuple[int, int]) -> _Finding:
 
 
 def _check_choices() -> list[bool]:
-    from sharpel_gpu._devices import AUTO_GPU_WORK
+    from sharpel_gpu._execution.devices import AUTO_GPU_WORK
 
     _heading("Where --device auto would fit rows x columns")
     _show("rule", f"a GPU from rows x columns^2 = {AUTO_GPU_WORK:,}, if the data fits in it")
@@ -189,7 +189,7 @@ def doctor() -> None:
     The output is meant for bug reports. The exit status is 1 if a check fails; having no GPU is
     not a failure.
     """
-    from sharpel_gpu.kernels.threads import default_thread_count
+    from sharpel_gpu._execution.threads import default_thread_count
 
     _show_versions()
     _heading("CPU")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from sharpel_gpu import SharpElPCA, plot
-from sharpel_gpu._drawing import MOST_BARS, RED, curve, legend_above
 from sharpel_gpu.cli.comparison import Comparison, Sample
+from sharpel_gpu.plot._drawing import MOST_BARS, RED, curve, legend_above
 
 _MOST_LOADING_PLOTS = 6
 _WIDTH, _HEIGHT = 5.2, 3.7

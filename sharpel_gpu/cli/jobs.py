@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._messages import listed, quoted
+from sharpel_gpu._support.messages import listed, quoted
 from sharpel_gpu.cli import cluster, demo, summary
 from sharpel_gpu.cli.outputs import ScoreWriter, output_files, write_loadings
 from sharpel_gpu.cli.reading import ReadOptions, Table, read_table

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sharpel_gpu._files import atomic_path
+from sharpel_gpu._support.files import atomic_path
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.reading.options import distinct
 from sharpel_gpu.cli.wording import component_names

@@ -5,7 +5,7 @@ from pathlib import Path
 import jinja2
 
 from sharpel_gpu import SharpElPCA, __version__
-from sharpel_gpu._messages import printable
+from sharpel_gpu._support.messages import printable
 from sharpel_gpu.cli import summary, wording
 from sharpel_gpu.cli.comparison import compare, draw_sample
 from sharpel_gpu.cli.demo import Experiment

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._drawing import outlyingness
-from sharpel_gpu._errors import TooFewCellsError
+from sharpel_gpu._support.errors import TooFewCellsError
 from sharpel_gpu.cli.memory import working_cells
 from sharpel_gpu.cli.outputs import ScoreWriter
 from sharpel_gpu.cli.reading import Table, progress_bar
 from sharpel_gpu.cli.wording import counted, named
+from sharpel_gpu.plot._drawing import outlyingness
 
 _MOST_BLOCK_ROWS = 100_000
 # Enough for the report to plot every outlier that a sample of the rows would be likely to miss.

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._messages import listed, printable
+from sharpel_gpu._support.messages import listed, printable
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.scoring import Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from sharpel_gpu._messages import listed, quoted
+from sharpel_gpu._support.messages import listed, quoted
 
 
 def counted(count: int, noun: str) -> str:

@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from sharpel_gpu._arrays import Array, epsilon, full, namespace, or_one
-from sharpel_gpu.core.statistics import column_spread, lengths
-from sharpel_gpu.core.table import Arrays, Block, Table, weighted
+from sharpel_gpu._execution.table import Arrays, Block, Table, weighted
+from sharpel_gpu._support.arrays import Array, epsilon, full, lengths, namespace, or_one
+from sharpel_gpu.core.statistics import column_spread
 
 _NORMAL_QUANTILE = 1.96
 

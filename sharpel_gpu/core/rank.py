@@ -2,8 +2,8 @@
 
 import math
 
-from sharpel_gpu._arrays import Array, namespace, or_one
-from sharpel_gpu.core.table import Arrays, Block, Table, side_by_side
+from sharpel_gpu._execution.table import Arrays, Block, Table, side_by_side
+from sharpel_gpu._support.arrays import Array, namespace, or_one
 
 
 def compressed(columns: Array) -> Array:

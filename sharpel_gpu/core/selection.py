@@ -11,24 +11,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from sharpel_gpu._arrays import (
+from sharpel_gpu import kernels
+from sharpel_gpu._execution.batches import in_batches
+from sharpel_gpu._execution.table import Arrays, Block, Table, add_up, row_weights, side_by_side
+from sharpel_gpu._support.arrays import (
     Array,
     arange,
     epsilon,
     namespace,
     or_one,
-    pick,
     to_numpy,
 )
-from sharpel_gpu.core.median import (
-    WHOLE,
-    integer_weights,
-    median_positions,
-    segment_medians,
-    tie_slack,
-)
-from sharpel_gpu.core.table import Arrays, Block, Table, add_up, row_weights, side_by_side
-from sharpel_gpu.kernels.batches import in_batches
+from sharpel_gpu.core.median import segment_medians
+from sharpel_gpu.kernels.median.weights import WHOLE, integer_weights, tie_slack
 
 #: Up to this many rows, sorting whole columns is as quick.
 LEAST_ROWS_TO_BRACKET = 1024
@@ -163,8 +158,7 @@ def _bracketed_medians(table: Table, segments: Segments, which: slice, size: int
     slack = tie_slack(table.n_rows + (segments.penalty > 0), epsilon(table.like))
 
     def search(part: slice) -> Arrays:
-        positions = median_positions(values[part, :], weights[part, :], slack, lower_too=True)
-        return tuple(pick(values[part, :], position) for position in positions)
+        return kernels.weighted_medians(values[part, :], weights[part, :], slack)
 
     lower, upper = in_batches(search, n_segments, table.budget // values.shape[1])
 

@@ -1,10 +1,10 @@
-"""Robust centres and spreads of columns, and lengths that neither overflow nor underflow."""
+"""Robust centres and spreads of columns."""
 
 from typing import NamedTuple
 
-from sharpel_gpu._arrays import Array, namespace, or_one
+from sharpel_gpu._execution.table import Block, Table, column_norms, total_weight
+from sharpel_gpu._support.arrays import Array, namespace, or_one
 from sharpel_gpu.core.selection import Segments, table_medians
-from sharpel_gpu.core.table import Block, Table, column_norms, total_weight
 
 # These turn the median and the mean absolute deviation of normal data into its standard deviation.
 _MAD_TO_SIGMA = 1.482602218505602
@@ -17,14 +17,6 @@ class Spread(NamedTuple):
     median: Array
     mad: Array  # normal-consistent; zero where more than half of a column is one value
     scale: Array  # the MAD, else the mean absolute deviation, else one
-
-
-def lengths(vectors: Array, axis: int = 0) -> Array:
-    """Return the Euclidean lengths along `axis`."""
-    xp = namespace(vectors)
-    largest = or_one(xp.max(xp.abs(vectors), axis=axis, keepdims=True))
-    shrunk = vectors / largest
-    return xp.sqrt(xp.sum(shrunk * shrunk, axis=axis)) * xp.squeeze(largest, axis=axis)
 
 
 def shifted(block: Block, center: Array) -> Block:

@@ -1,11 +1,11 @@
-"""The hot primitive, and the one place that chooses among its implementations."""
+"""The three hot primitives: their contracts, and the one place that chooses among their bodies."""
 
 from collections.abc import Callable
 from typing import TypeAlias
 
 import array_api_compat
 
-from sharpel_gpu._arrays import Array
+from sharpel_gpu._support.arrays import Array
 
 Kernel: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
 
@@ -20,14 +20,14 @@ ROW_MULTIPLE = 8
 def choose_kernel(columns: Array) -> Kernel:
     """Return the fastest implementation for the library and device of `columns`."""
     if array_api_compat.is_numpy_array(columns):
-        from sharpel_gpu.kernels import cpu
+        from sharpel_gpu.kernels.tangent import cpu
 
         return cpu.tangents
     if array_api_compat.is_cupy_array(columns):
-        from sharpel_gpu.kernels import cuda
+        from sharpel_gpu.kernels.tangent import cuda
 
         return cuda.checked_kernel(columns)
-    from sharpel_gpu.kernels import portable
+    from sharpel_gpu.kernels.tangent import portable
 
     return portable.tangents
 
@@ -50,3 +50,49 @@ def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array
         residual may take either sign, so kernels can differ in the subgradient at a kink.
     """
     return choose_kernel(columns)(columns, pivots, slopes)
+
+
+def weighted_medians(values: Array, weights: Array, slack: int) -> tuple[Array, Array]:
+    """Find the lower and the upper weighted median of each segment. All bodies agree exactly.
+
+    Parameters
+    ----------
+    values : array of shape (..., n), float32 or float64
+        May hold infinities, but no NaN.
+    weights : int64 array of shape (..., n), or one that broadcasts to it
+        From `median.weights.integer_weights`.
+    slack : int
+        How close to half of a segment's weight counts as a tie; see `median.weights.tie_slack`.
+
+    Returns
+    -------
+    lower, upper : arrays of shape (...)
+        The least values whose cumulative weights exceed total // 2 − slack and total // 2 + slack.
+    """
+    from sharpel_gpu.kernels.median import portable
+
+    return portable.weighted_medians(values, weights, slack)
+
+
+def l1_regression(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
+    """Minimise Σ_j cost_j·|target_j − (α·basis)_j| over α, for each row of `targets`.
+
+    No row's answer depends on the others. Among equal optima, all bodies choose alike.
+
+    Parameters
+    ----------
+    targets : array of shape (r, m)
+        Finite, also where the cost is zero.
+    basis : array of shape (k, m)
+    costs : array of shape (r, m)
+        From 0 to 1. It may be a broadcast view, as may `allowed`.
+    allowed : array of shape (r, k)
+        Ones, and zeros that hold a score at zero.
+
+    Returns
+    -------
+    array of shape (r, k)
+    """
+    from sharpel_gpu.kernels.regression import portable
+
+    return portable.l1_regression(targets, basis, costs, allowed)

@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from sharpel_gpu.kernels import cuda, portable
+from sharpel_gpu.kernels.tangent import cuda, portable
 from tests.cuda import shim
 
 DTYPES = [np.float32, np.float64]

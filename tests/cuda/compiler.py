@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.tangent import cuda
 
 ARCHITECTURES = (75, 80, 86, 89, 90, 120)
 KERNEL_NAMES = [

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.tangent import cuda
 from tests.cuda import shim
 from tests.cuda.tools import missing, require_program
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.tangent import cuda
 from tests.cuda.compiler import KERNEL_NAMES
 
 MANGLED = {"float32": "f", "float64": "d", "int64": "x"}

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sharpel_gpu import SharpElPCA, fit_line, kernels
-from sharpel_gpu.kernels import cuda, portable
+from sharpel_gpu.kernels.tangent import cuda, portable
 from tests.cuda.cases import DTYPES
 
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("first_use")]

@@ -7,7 +7,7 @@ import pytest
 from sklearn import datasets
 
 from sharpel_gpu import SharpElPCA, fit_line, kernels
-from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.tangent import cuda
 from tests.cuda.tools import ROOT
 
 

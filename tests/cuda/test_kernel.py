@@ -5,7 +5,8 @@ import mmap
 import numpy as np
 import pytest
 
-from sharpel_gpu.kernels import SUMMATION_DEPTH, cuda, portable
+from sharpel_gpu.kernels import SUMMATION_DEPTH
+from sharpel_gpu.kernels.tangent import cuda, portable
 from tests.cuda import shim
 from tests.cuda.cases import DTYPES, SHAPES, STREAMED_SHAPES, TILED_SHAPES, assert_matches_portable
 

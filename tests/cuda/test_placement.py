@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from sharpel_gpu import SharpElPCA, _devices, fit_line, kernels, project, weighted_median
-from sharpel_gpu.core import median, solve
+from sharpel_gpu import SharpElPCA, fit_line, kernels, project, weighted_median
+from sharpel_gpu._execution import devices
+from sharpel_gpu.core import median
+from sharpel_gpu.core.sharpel import solve
 from tests.awkward import draw
 
 pytestmark = pytest.mark.gpu
@@ -44,7 +46,7 @@ def test_host_data_goes_where_it_is_told_and_comes_back(
     monkeypatch, places, device, least_work, place
 ):
     if least_work:
-        monkeypatch.setattr(_devices, "AUTO_GPU_WORK", least_work)
+        monkeypatch.setattr(devices, "AUTO_GPU_WORK", least_work)
     pca = SharpElPCA(device=device)
     scores = pca.fit_transform(X)
     assert places == {place}
@@ -81,11 +83,11 @@ def test_a_busy_gpu_affects_neither_the_others_nor_later_calls(cupy, monkeypatch
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("needs two GPUs")
     with monkeypatch.context() as patch:
-        patch.setattr(_devices, "_probe", lambda gpu: 1 / gpu)
+        patch.setattr(devices, "_probe", lambda gpu: 1 / gpu)
         with pytest.raises(RuntimeError, match="cannot compute on GPU 0"):
             fit_line(X, device="cuda")
-        assert _devices.choose_device("cuda:1", X.shape).gpu == 1
-    assert _devices.choose_device("cuda", X.shape).gpu == 0
+        assert devices.choose_device("cuda:1", X.shape).gpu == 1
+    assert devices.choose_device("cuda", X.shape).gpu == 0
 
 
 def test_a_gpu_that_does_not_exist():
@@ -94,8 +96,8 @@ def test_a_gpu_that_does_not_exist():
 
 
 def test_data_that_does_not_fit(monkeypatch, places):
-    monkeypatch.setattr(_devices, "free_device_bytes", lambda: 1000)
-    monkeypatch.setattr(_devices, "AUTO_GPU_WORK", 1)
+    monkeypatch.setattr(devices, "free_device_bytes", lambda: 1000)
+    monkeypatch.setattr(devices, "AUTO_GPU_WORK", 1)
     with pytest.raises(MemoryError, match=r"90 × 12 values need about .* device=\"cpu\""):
         fit_line(X, device="cuda")
     fit_line(X)

@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 
-from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.tangent import cuda
 
 HUGE_SHAPES = [
     (1, 2, 10**8),

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.tangent import cuda
 from tests.cuda import shim
 from tests.cuda.cases import assert_matches_portable
 from tests.cuda.tools import ROOT, missing

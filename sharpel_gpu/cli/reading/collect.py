@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sharpel_gpu._messages import quoted
+from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.memory import BYTES_PER_CELL
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions

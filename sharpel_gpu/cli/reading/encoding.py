@@ -5,7 +5,7 @@ import io
 import re
 import warnings
 
-from sharpel_gpu._messages import quoted
+from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.reading.source import Source
 
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.

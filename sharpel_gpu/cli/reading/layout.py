@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from sharpel_gpu._messages import listed
+from sharpel_gpu._support.messages import listed
 from sharpel_gpu.cli.reading.numbers import any_numbers, find_words, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.wording import counted

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sharpel_gpu._messages import quoted
+from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.wording import cell_at
 

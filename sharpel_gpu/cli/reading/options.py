@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 
-from sharpel_gpu._messages import listed, quoted
+from sharpel_gpu._support.messages import listed, quoted
 
 
 @dataclass(frozen=True)

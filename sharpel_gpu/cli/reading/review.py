@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from sharpel_gpu._messages import quoted
+from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.reading.roles import as_argument
 from sharpel_gpu.cli.reading.table import Table
 

@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pyarrow.compute as pc
 
-from sharpel_gpu._messages import printable, quoted
+from sharpel_gpu._support.messages import printable, quoted
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions, default_name, distinct
 from sharpel_gpu.cli.reading.table import Block, Sheet
 from sharpel_gpu.cli.wording import counted, named

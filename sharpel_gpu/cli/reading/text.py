@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sharpel_gpu._messages import quoted
+from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.reading.encoding import decode
 from sharpel_gpu.cli.reading.grid import open_grid
 from sharpel_gpu.cli.reading.layout import Row

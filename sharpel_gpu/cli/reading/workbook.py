@@ -10,7 +10,7 @@ from pathlib import Path
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-from sharpel_gpu._messages import listed, quoted
+from sharpel_gpu._support.messages import listed, quoted
 from sharpel_gpu.cli.memory import require_memory
 from sharpel_gpu.cli.reading.grid import StoredNumber, open_grid
 from sharpel_gpu.cli.reading.layout import Row

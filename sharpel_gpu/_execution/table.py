@@ -1,0 +1,167 @@
+"""Data as blocks of rows. The core sees tables only through this interface."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple, TypeAlias
+
+from sharpel_gpu._execution.batches import batch_elements, block_elements, even_slices
+from sharpel_gpu._execution.threads import parallel_map
+from sharpel_gpu._support.arrays import Array, full, namespace, transposed, widest_float
+
+Arrays: TypeAlias = tuple[Array, ...]
+
+# Each block returns sums for every pair of columns; fewer rows would not pay for them.
+_LEAST_BLOCK_ROWS = 4096
+_LEAST_COLUMNS_PER_PASS = 32
+
+
+class Block(NamedTuple):
+    """Consecutive rows of a table, stored column by column."""
+
+    columns: Array  # (m, rows)
+    weights: Array | None = None  # (rows,), or (m, rows) where cells are missing
+
+
+class Table(ABC):
+    """An n × m table whose blocks may live anywhere.
+
+    Each method calls `function(block, *args)` for every block. Pass arrays through `args`, not in
+    a closure, so that a table can carry them to where its blocks are.
+
+    Attributes
+    ----------
+    n_rows, n_columns : int
+    has_weights : bool
+        False only if no block has weights.
+    like : array
+        Shows the library, device and dtype of the small arrays that go in and come out.
+    budget : int
+        How many elements one batch of work on those small arrays should hold.
+    columns_per_pass : int
+        How many columns of a block a function should work on at once, if it has the choice.
+    """
+
+    n_rows: int
+    n_columns: int
+    has_weights: bool
+    like: Array
+    budget: int
+    columns_per_pass: int
+
+    @abstractmethod
+    def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> "Table":
+        """Return the table of the new blocks. Give `n_columns` or `has_weights` if they change."""
+
+    @abstractmethod
+    def collect(self, function: Callable[..., Arrays], *args: Any) -> list[Arrays]:
+        """Return each block's results, in row order."""
+
+    @abstractmethod
+    def sum(self, function: Callable[..., Arrays], *args: Any) -> Arrays:
+        """Add up the blocks' results, in a fixed order."""
+
+
+def block_slices(rows: Array) -> list[slice]:
+    """Cut an (n, m) array into blocks of rows that suit its device."""
+    n_rows, n_columns = rows.shape
+    return even_slices(n_rows, max(_LEAST_BLOCK_ROWS, block_elements(rows) // n_columns))
+
+
+def load_block(rows: Array, weights: Array | None, part: slice) -> Block:
+    """Turn some rows of an (n, m) array of any real dtype into a block in the widest float."""
+    columns = transposed(namespace(rows).astype(rows[part, :], widest_float(rows), copy=False))
+    if weights is None:
+        return Block(columns)
+    # Cells of no weight become zero: however large they were, they cannot overflow anything.
+    weights = weights[..., part]
+    return Block(columns * namespace(rows).astype(weights > 0, columns.dtype), weights)
+
+
+def add_up(parts: Iterable[Arrays]) -> Arrays:
+    """Add tuples of arrays entry by entry, from first to last."""
+    remaining = iter(parts)
+    totals = next(remaining)
+    for part in remaining:
+        totals = tuple(total + term for total, term in zip(totals, part, strict=True))
+    return totals
+
+
+def side_by_side(parts: list[Arrays]) -> Arrays:
+    """Join the blocks' results along their last axis."""
+    if len(parts) == 1:
+        return parts[0]
+    xp = namespace(parts[0][0])
+    return tuple(xp.concat(pieces, axis=-1) for pieces in zip(*parts, strict=True))
+
+
+def weighted(block: Block) -> Block:
+    """Multiply each row by its weight, which is all that a weight does to an L1 sum."""
+    return block if block.weights is None else Block(block.columns * block.weights)
+
+
+def row_weights(block: Block) -> Array:
+    """Return the weights of a block, as ones if it has none."""
+    if block.weights is None:
+        return full((block.columns.shape[1],), 1.0, block.columns)
+    return block.weights
+
+
+def _absolute_sums(block: Block) -> Arrays:
+    xp = namespace(block.columns)
+    return (xp.sum(xp.abs(weighted(block).columns), axis=1),)
+
+
+def column_norms(table: Table) -> Array:
+    """Return the (weighted) L1 norm of each column, shape (m,)."""
+    return table.sum(_absolute_sums)[0]
+
+
+def _weight_sum(block: Block) -> Arrays:
+    return (namespace(block.columns).sum(row_weights(block), axis=-1),)
+
+
+def total_weight(table: Table) -> Array:
+    """Return the sum of the row weights: a scalar, or one for each column if cells are missing."""
+    if not table.has_weights:
+        return full((), table.n_rows, table.like)
+    return table.sum(_weight_sum)[0]
+
+
+class LocalTable(Table):
+    """A table in the memory of one device."""
+
+    def __init__(self, blocks: list[Block], n_rows: int) -> None:
+        self._blocks = blocks
+        self.n_rows = n_rows
+        self.n_columns = blocks[0].columns.shape[0]
+        self.has_weights = blocks[0].weights is not None
+        self.like = full((1,), 0.0, blocks[0].columns)
+        self.budget = batch_elements(self.like)
+        block_rows = blocks[-1].columns.shape[1]
+        self.columns_per_pass = max(
+            _LEAST_COLUMNS_PER_PASS, block_elements(self.like) // block_rows
+        )
+
+    @classmethod
+    def from_rows(cls, rows: Array, weights: Array | None = None) -> "LocalTable":
+        """Load an (n, m) array, with weights of shape (n,) or (m, n)."""
+        blocks = parallel_map(lambda part: load_block(rows, weights, part), block_slices(rows))
+        return cls(blocks, rows.shape[0])
+
+    def _each(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Iterable[Any]:
+        # A wide block has work for every thread inside it, and results too large to pile up.
+        if self.n_columns**2 > self.budget:
+            return (function(block, *args) for block in self._blocks)
+        return parallel_map(lambda block: function(block, *args), self._blocks)
+
+    def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> Table:
+        """Return the table of the new blocks."""
+        return LocalTable(list(self._each(function, args)), self.n_rows)
+
+    def collect(self, function: Callable[..., Arrays], *args: Any) -> list[Arrays]:
+        """Return each block's results, in row order."""
+        return list(self._each(function, args))
+
+    def sum(self, function: Callable[..., Arrays], *args: Any) -> Arrays:
+        """Add up the blocks' results, from first to last."""
+        return add_up(self._each(function, args))

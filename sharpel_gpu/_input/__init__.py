@@ -1,0 +1,1 @@
+"""The one door: whatever the user brings becomes a checked source here."""

@@ -1,0 +1,232 @@
+"""Dask arrays as tables: the core's block functions, mapped over row chunks.
+
+Small arrays are NumPy arrays on the client. Each task moves them to its chunk's device, and its
+results back, so the client needs no GPU.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import array_api_compat
+import dask
+import dask.array as da
+import numpy as np
+
+from sharpel_gpu._execution.batches import even_slices
+from sharpel_gpu._execution.devices import IN_PLACE, beside, choose_device
+from sharpel_gpu._execution.table import Arrays, Block, Table, add_up, block_slices, load_block
+from sharpel_gpu._input.checks import result_dtype
+from sharpel_gpu._support.arrays import Array, move, to_numpy, upload
+from sharpel_gpu._support.errors import TooFewCellsError
+
+if TYPE_CHECKING:
+    from sharpel_gpu._input.sources import RowMap
+
+# Every round trip costs milliseconds, so batches on the client are far larger than a cache.
+_BUDGET = 2**22
+# How many results one task adds up.
+_FAN_IN = 8
+# Tables stay in the workers' memory if it holds this many: a fit keeps about four alive, and
+# workers start to spill when they are 60% full.
+_TABLES_TO_HOLD = 8
+
+
+def with_whole_rows(data: da.Array) -> da.Array:
+    """Return `data` with known chunk sizes and with each chunk spanning all columns."""
+    if math.isnan(data.size):
+        data = data.copy().compute_chunk_sizes()
+    if data.numblocks[1] == 1 or data.size == 0:
+        return data
+    # Joining the columns of tall chunks would make huge ones.
+    too_tall = max(data.chunks[0]) * data.shape[1] > 4 * _BUDGET
+    return data.rechunk((max(1, _BUDGET // data.shape[1]) if too_tall else data.chunks[0], -1))
+
+
+def _to_gpu(chunk: Array) -> Array:
+    choose_device("cuda", chunk.shape)  # Raises, with the reason, if this worker has no GPU.
+    # An array from `from_delayed` says NumPy whatever its chunks are.
+    return chunk if array_api_compat.is_cupy_array(chunk) else upload(chunk)
+
+
+def _refuse_numbered_gpu(device: str) -> None:
+    if device.startswith("cuda:"):
+        raise ValueError(
+            f'device="{device}" names one GPU, but each Dask worker uses its own. Use "cuda".'
+        )
+
+
+def placed(data: da.Array, device: str) -> da.Array:
+    """Move the chunks lazily to where `device` says. With "auto" they stay where they are."""
+    _refuse_numbered_gpu(device)
+    on_gpu = array_api_compat.is_cupy_array(data._meta)
+    if device == "cuda" and not on_gpu:
+        return data.map_blocks(_to_gpu, meta=data._meta)
+    if device == "cpu" and on_gpu:
+        return data.map_blocks(to_numpy, meta=np.empty((0, 0), data.dtype))
+    return data
+
+
+class _Call(NamedTuple):
+    """A block function and its arguments."""
+
+    function: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def __call__(self, block: Block) -> Any:
+        like = block.columns
+        args = [move(arg, like) if isinstance(arg, np.ndarray) else arg for arg in self.args]
+        return self.function(block, *args)
+
+
+class _Program:
+    """What a task does to its chunk. An opaque object, so that Dask leaves the arguments alone."""
+
+    def __init__(
+        self, maps: tuple[_Call, ...], last: _Call | None = None, add: bool = False
+    ) -> None:
+        self.maps, self.last, self.add = maps, last, add
+
+    def on(self, block: Block) -> Any:
+        for call in self.maps:
+            block = call(block)
+        return block if self.last is None else self.last(block)
+
+
+def _run(program: _Program, chunk: Array | list[Block], weights: Array | None) -> Any:
+    """Run a program on a raw chunk or on the blocks of one, in cache-sized blocks."""
+    like = chunk[0].columns if isinstance(chunk, list) else chunk
+    with beside(like), np.errstate(all="ignore"):
+        if isinstance(chunk, list):
+            blocks = iter(chunk)
+        else:
+            weights = None if weights is None else move(weights, chunk)
+            blocks = (load_block(chunk, weights, part) for part in block_slices(chunk))
+        results = map(program.on, blocks)
+        if program.last is None:
+            return list(results)
+        if program.add:
+            return tuple(map(to_numpy, add_up(results)))
+        # Copies, since a view would keep its whole block alive.
+        return [tuple(np.array(to_numpy(part)) for part in result) for result in results]
+
+
+def _add(*parts: Arrays) -> Arrays:
+    with np.errstate(all="ignore"):
+        return add_up(parts)
+
+
+def _active_client() -> Any:
+    """Return the client of the cluster that computes by default, or None if there is none."""
+    owner = getattr(dask.base.get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
+def _computed(tasks: list[Any]) -> tuple[Any, ...]:
+    # A round's slopes exist only on the client, so the advice in this warning does not apply.
+    quiet = {"distributed.admin.large-graph-warning-threshold": "1GB"} if _active_client() else {}
+    with dask.config.set(quiet):
+        return tuple(dask.compute(*tasks, optimize_graph=False))
+
+
+def _workers_can_hold(data: da.Array) -> bool:
+    """Say whether a cluster is active and has memory to keep a fit's tables between passes."""
+    if (client := _active_client()) is None:
+        return False
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    memory = sum(worker["memory_limit"] or 0 for worker in workers)
+    return bool(_TABLES_TO_HOLD * 8 * data.size <= memory)
+
+
+class DaskTable(Table):
+    """A table of Dask chunks. Every pass is one task for each chunk, so graphs never grow.
+
+    If the workers have room, each mapped table is kept there. If not, each pass reads the chunks
+    again and repeats the maps, which takes no more memory than a few chunks.
+    """
+
+    def __init__(self, chunks: list[tuple[Any, Any]], shape: tuple[int, int], hold: bool) -> None:
+        self._chunks = chunks
+        self._maps: tuple[_Call, ...] = ()
+        self._hold = hold
+        self.n_rows, self.n_columns = shape
+        self.columns_per_pass = _BUDGET  # all of them: a pass may mean reading the disk
+        self.has_weights = chunks[0][1] is not None
+        self.like = np.zeros(1)
+        # Whole columns reach the client only a few at a time, however small the table.
+        self.budget = max(1, min(_BUDGET, math.prod(shape) // 4))
+
+    @classmethod
+    def from_rows(cls, rows: da.Array, weights: Array | None, device: str) -> Table:
+        """Load an array from `placed`, with weights of shape (n,)."""
+        heights = rows.chunks[0]
+        chunk_weights = [None] * len(heights)
+        if weights is not None:
+            if not isinstance(weights, da.Array):
+                weights = da.from_array(to_numpy(weights), chunks=(heights,))
+            chunk_weights = list(weights.astype(np.float64).rechunk((heights,)).to_delayed())
+        parts = zip(rows.to_delayed().ravel(), chunk_weights, heights, strict=True)
+        chunks = [(chunk, weight) for chunk, weight, height in parts if height]
+        # The workers' limits say nothing of GPU memory, so chunks for a GPU are never held.
+        on_host = device != "cuda" and array_api_compat.is_numpy_array(rows._meta)
+        return cls(chunks, rows.shape, on_host and _workers_can_hold(rows))._held()
+
+    def _tasks(self, last: _Call | None = None, *, add: bool = False) -> list[Any]:
+        # One node for all tasks, so that the arguments travel once to each worker.
+        program = dask.delayed(_Program(self._maps, last, add), traverse=False)
+        return [dask.delayed(_run)(program, *chunk) for chunk in self._chunks]
+
+    def _held(self) -> "DaskTable":
+        if self._hold:
+            held = dask.persist(*self._tasks(), optimize_graph=False)
+            self._chunks, self._maps = [(blocks, None) for blocks in held], ()
+        return self
+
+    def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> Table:
+        """Return the table of the new blocks."""
+        table = copy.copy(self)
+        table._maps = (*self._maps, _Call(function, args))
+        vars(table).update(changes)
+        return table._held()
+
+    def collect(self, function: Callable[..., Arrays], *args: Any) -> list[Arrays]:
+        """Return each block's results, in row order."""
+        chunks = _computed(self._tasks(_Call(function, args)))
+        return [result for chunk in chunks for result in chunk]
+
+    def sum(self, function: Callable[..., Arrays], *args: Any) -> Arrays:
+        """Add up the blocks' results, by a tree that depends on the chunks alone."""
+        tasks = self._tasks(_Call(function, args), add=True)
+        while len(tasks) > 1:
+            tasks = [dask.delayed(_add)(*tasks[part]) for part in even_slices(len(tasks), _FAN_IN)]
+        return tuple(_computed(tasks)[0])
+
+
+class _ChunkMap:
+    """A row map for one chunk, which knows where in the array that chunk starts."""
+
+    def __init__(self, row_map: "RowMap", heights: tuple[int, ...], device: str) -> None:
+        args = tuple(to_numpy(arg) if hasattr(arg, "shape") else arg for arg in row_map.args)
+        self.row_map = row_map._replace(args=args)
+        self.device = IN_PLACE if device == "auto" else device
+        self.starts = np.cumsum((0, *heights)).tolist()
+
+    def __call__(self, chunk: Array, block_id: tuple[int, int] = (0, 0)) -> Array:
+        if chunk.shape[0] == 0:
+            return move(np.empty((0, self.row_map.width), result_dtype(chunk, np.zeros(1))), chunk)
+        start = self.starts[block_id[0]]
+        try:
+            return self.row_map(chunk, self.device, 1)  # The scheduler owns the threads.
+        except TooFewCellsError as error:
+            raise TooFewCellsError([start + row for row in error.rows], error.needed) from None
+        except ValueError as error:
+            raise ValueError(f"In the chunk that starts at row {start}: {error}") from None
+
+
+def map_chunks(row_map: "RowMap", data: da.Array, device: str) -> da.Array:
+    """Apply a row map lazily."""
+    _refuse_numbered_gpu(device)
+    meta = da.utils.meta_from_array(data, dtype=result_dtype(data, np.zeros(1)))
+    chunks = (data.chunks[0], (row_map.width,))
+    return data.map_blocks(_ChunkMap(row_map, data.chunks[0], device), chunks=chunks, meta=meta)

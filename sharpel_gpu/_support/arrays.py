@@ -1,0 +1,131 @@
+"""Small helpers over the array API, shared by every layer."""
+
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+
+Array: TypeAlias = Any
+DType: TypeAlias = Any
+Namespace: TypeAlias = Any
+
+
+_namespaces: dict[type, Namespace] = {}
+
+
+def namespace(array: Array) -> Namespace:
+    """Return the array-API namespace of `array`. Remembered, since small fits ask very often."""
+    if (known := _namespaces.get(type(array))) is None:
+        known = _namespaces[type(array)] = array_api_compat.array_namespace(array)
+    return known
+
+
+def device_of(array: Array) -> Any:
+    """Return the device that holds `array`."""
+    return array_api_compat.device(array)
+
+
+def widest_float(array: Array) -> DType:
+    """Return float64, or float32 if the device of `array` has nothing wider."""
+    xp = namespace(array)
+    floats = xp.__array_namespace_info__().dtypes(device=device_of(array), kind="real floating")
+    return xp.float64 if "float64" in floats else xp.float32
+
+
+def epsilon(array: Array) -> float:
+    """Return the machine epsilon of a floating-point array."""
+    return float(namespace(array).finfo(array.dtype).eps)
+
+
+def arange(count: int, like: Array) -> Array:
+    """Return 0, ..., count - 1 on the device of `like`."""
+    return namespace(like).arange(count, device=device_of(like))
+
+
+def indices(values: list[int], like: Array) -> Array:
+    """Return a list of integers as an array on the device of `like`."""
+    xp = namespace(like)
+    return xp.asarray(values, dtype=xp.int64, device=device_of(like))
+
+
+def full(shape: tuple[int, ...], value: float, like: Array) -> Array:
+    """Return a constant array with the dtype and device of `like`."""
+    return namespace(like).full(shape, value, dtype=like.dtype, device=device_of(like))
+
+
+def transposed(matrix: Array) -> Array:
+    """Return the transpose with its rows contiguous; the standard has no call for that."""
+    xp = namespace(matrix)
+    return xp.reshape(xp.reshape(matrix.T, (-1,)), matrix.shape[::-1])
+
+
+def pick(values: Array, positions: Array) -> Array:
+    """Return one entry from each segment (last axis) of `values`."""
+    return namespace(values).take_along_axis(values, positions[..., None], axis=-1)[..., 0]
+
+
+def or_one(divisor: Array) -> Array:
+    """Replace zeros by one, for divisions whose result at those places is zero or unused."""
+    xp = namespace(divisor)
+    return divisor + xp.astype(divisor == 0, divisor.dtype)
+
+
+def within(values: Array, limit: Array | float) -> Array:
+    """Clip to [−limit, limit]. For CuPy, xp.clip indexes by masks and so waits for the device."""
+    xp = namespace(values)
+    bound = full((1,), limit, values) if isinstance(limit, float) else limit
+    return xp.minimum(xp.maximum(values, -bound), bound)
+
+
+def to_numpy(array: Array) -> np.ndarray:
+    """Copy an array of any library to the host. Every read of more than a scalar comes here."""
+    if array_api_compat.is_numpy_array(array):
+        return np.asarray(array)
+    if array_api_compat.is_cupy_array(array):
+        with array.device:  # for its current stream
+            return np.asarray(array.get())
+    if array_api_compat.is_torch_array(array):
+        return np.asarray(array.detach().cpu())
+    return np.from_dlpack(array, device="cpu")
+
+
+def upload(host: np.ndarray) -> Array:
+    """Copy an array to the current GPU.
+
+    cupy.asarray would stage it in pinned memory of up to twice its size, and keep that.
+    """
+    import cupy
+
+    host = _plain(host)
+    array = cupy.empty(host.shape, host.dtype)
+    array.set(host)
+    return array
+
+
+def _plain(host: np.ndarray) -> np.ndarray:
+    """Return an array in C order, and in a dtype that other libraries have."""
+    dtype = np.float64 if host.dtype.itemsize > 8 else host.dtype.newbyteorder("=")
+    return np.asarray(host, dtype, order="C")
+
+
+def move(array: Array, like: Array, dtype: DType | None = None) -> Array:
+    """Return `array` in the library and on the device of `like`, in `dtype` if one is given."""
+    xp = namespace(like)
+    if namespace(array) is not xp or device_of(array) != device_of(like):
+        host = _plain(to_numpy(array))
+        if host.dtype == np.float64 and widest_float(like) != xp.float64:
+            host = host.astype(np.float32)
+        if array_api_compat.is_cupy_array(like):
+            with like.device:
+                array = upload(host)
+        else:  # PyTorch takes no read-only arrays.
+            array = xp.asarray(np.require(host, requirements="W"), device=device_of(like))
+    return array if dtype is None else xp.astype(array, dtype, copy=False)
+
+
+def lengths(vectors: Array, axis: int = 0) -> Array:
+    """Return the Euclidean lengths along `axis`, without overflow or underflow."""
+    xp = namespace(vectors)
+    largest = or_one(xp.max(xp.abs(vectors), axis=axis, keepdims=True))
+    shrunk = vectors / largest
+    return xp.sqrt(xp.sum(shrunk * shrunk, axis=axis)) * xp.squeeze(largest, axis=axis)

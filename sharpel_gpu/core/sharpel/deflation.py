@@ -1,0 +1,121 @@
+"""SharpEl1-PCA: fit a line, remove it from the data, and repeat (section 5 of the paper)."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+from sharpel_gpu._execution.table import Arrays, Block, Table, column_norms, weighted
+from sharpel_gpu._support.arrays import Array, arange, epsilon, full, lengths, namespace
+from sharpel_gpu.core.sharpel.line import Search, best_line, unit
+
+# A residual column within this many epsilons of the numbers that it came from is rounding noise.
+_NOISE_EPSILONS = 32
+
+#: The pivot recorded for a component that only completes the basis.
+NO_PIVOT = -1
+
+
+class Lines(NamedTuple):
+    """The components that deflation found, with the pivot and objective behind each."""
+
+    components: Array  # (k, m), orthonormal
+    pivots: list[int]
+    objectives: list[float]
+
+
+def orthogonal_part(vector: Array, basis: Array) -> Array:
+    """Remove the part of `vector` along the orthonormal rows of `basis`."""
+    xp = namespace(vector)
+    for _ in range(2 if basis.shape[0] else 0):  # The second time removes the first's rounding.
+        vector = vector - xp.sum(basis * xp.sum(basis * vector, axis=1)[:, None], axis=0)
+    return vector
+
+
+def new_direction(vector: Array, basis: Array) -> Array | None:
+    """Return the unit part of `vector` outside `basis`, or None if nothing of it is left."""
+    rest = orthogonal_part(unit(vector), basis)
+    return unit(rest) if float(lengths(rest)) > math.sqrt(epsilon(rest)) else None
+
+
+def spare_direction(basis: Array) -> Array:
+    """Return a unit vector outside `basis`, from the coordinate axis that it covers least."""
+    xp = namespace(basis)
+    is_axis = arange(basis.shape[1], basis) == xp.argmin(xp.sum(basis * basis, axis=0))
+    return unit(orthogonal_part(xp.astype(is_axis, basis.dtype), basis))
+
+
+def completed(basis: Array, count: int) -> Array:
+    """Extend orthonormal rows by spare directions, until there are at least `count`."""
+    while basis.shape[0] < count:
+        basis = namespace(basis).concat([basis, spare_direction(basis)[None, :]])
+    return basis
+
+
+def _without(block: Block, direction: Array) -> Block:
+    # No matrix product: its rounding would depend on how the rows are split into blocks.
+    scores = namespace(direction).sum(direction[:, None] * block.columns, axis=0)
+    return Block(block.columns - direction[:, None] * scores)
+
+
+def _scaled(block: Block, factors: Array) -> Block:
+    return Block(block.columns * factors[:, None])
+
+
+def _dispersion(block: Block) -> Arrays:
+    return (namespace(block.columns).sum(lengths(block.columns)),)
+
+
+def _aligned_row_sum(block: Block, pivot: int) -> Arrays:
+    xp = namespace(block.columns)
+    pivot_column = block.columns[pivot, :]
+    signs = xp.astype(pivot_column > 0, pivot_column.dtype) * 2 - 1
+    return (xp.sum(block.columns * signs, axis=1),)
+
+
+def fit_lines(table: Table, norms: Array, n_components: int | float, search: Search) -> Lines:
+    """Fit a number of components, or as many as explain a share (below 1) of the dispersion.
+
+    `norms` has the weighted L1 norm of each column.
+    """
+    xp = namespace(table.like)
+    by_share = isinstance(n_components, float)
+    most = table.n_columns if by_share else int(n_components)
+    residual = table.map(weighted)
+    first_norms = magnitudes = norms
+    enough = (1 - n_components) * float(residual.sum(_dispersion)[0]) if by_share else 0.0
+    basis = full((0, table.n_columns), 0.0, norms)
+    pivots: list[int] = []
+    objectives: list[float] = []
+
+    def advance(share: float) -> None:
+        search.advance(len(pivots) + share)
+
+    while len(pivots) < most and bool(xp.any(norms > 0)):
+        line = best_line(residual, norms, magnitudes, dataclasses.replace(search, advance=advance))
+        direction = new_direction(line.coefficients, basis)
+        if direction is None:
+            # A sum of residual rows is outside the basis, and this one is not zero at the pivot.
+            rows = residual.sum(_aligned_row_sum, line.pivot)[0]
+            direction = new_direction(rows, basis)
+        if direction is None:
+            break
+        basis = xp.concat([basis, direction[None, :]])
+        pivots.append(line.pivot)
+        objectives.append(line.objective)
+        if len(pivots) == most:
+            break
+
+        residual = residual.map(_without, direction)
+        if by_share and float(residual.sum(_dispersion)[0]) <= enough:
+            break
+        norms = column_norms(residual)
+        magnitudes = magnitudes + xp.abs(direction) * xp.sum(xp.abs(direction) * first_norms)
+        # What rounding left of a large column must not outweigh the real rest of a small one.
+        noise = (norms > 0) & (norms <= magnitudes * (_NOISE_EPSILONS * epsilon(norms)))
+        if bool(xp.any(noise)):
+            kept = xp.astype(~noise, norms.dtype)
+            residual, norms = residual.map(_scaled, kept), norms * kept
+
+    basis = completed(basis, 1 if by_share else most)
+    spares = basis.shape[0] - len(pivots)
+    return Lines(basis, pivots + [NO_PIVOT] * spares, objectives + [0.0] * spares)

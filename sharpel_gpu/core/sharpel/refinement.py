@@ -1,0 +1,140 @@
+"""Improve a SharpEl fit: by alternating L1 fits, or by least squares on the rows that fit well."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
+from sharpel_gpu._support.arrays import Array, full, namespace, or_one, transposed
+from sharpel_gpu.core.median import segment_medians
+from sharpel_gpu.core.outliers import Rounding, calibrate, decompose
+from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.rank import compressed
+from sharpel_gpu.core.sharpel.deflation import completed, new_direction, spare_direction
+from sharpel_gpu.core.statistics import shifted
+
+_MOST_ROUNDS = 50
+# Alternation ends when a round lowers the objective by less than this share.
+_LEAST_GAIN = 1e-5
+
+
+class Subspace(NamedTuple):
+    """An affine subspace."""
+
+    center: Array  # (m,)
+    components: Array  # (k, m), orthonormal
+
+
+def _orthonormalised(vectors: Array) -> Array:
+    """Gram–Schmidt, which keeps the components' order and as many zeros as it can."""
+    xp = namespace(vectors)
+    basis = vectors[:0, :]
+    for index in range(vectors.shape[0]):
+        vector = vectors[index, :]
+        direction = new_direction(vector, basis) if bool(xp.any(vector != 0)) else None
+        direction = spare_direction(basis) if direction is None else direction
+        basis = xp.concat([basis, direction[None, :]])
+    return basis
+
+
+def _whole(block: Block) -> Arrays:
+    return block.columns, row_weights(block)
+
+
+def with_intercept(design: Array) -> Array:
+    """Append a row of ones to regressors of shape (k, n)."""
+    return namespace(design).concat([design, full((1, design.shape[1]), 1.0, design)])
+
+
+def refine_l1(
+    table: Table, components: Array, *, center: bool, keep_zeros: bool, tick: Callable[[], None]
+) -> Subspace:
+    """Alternate exact L1 fits of the scores and the loadings. Objective (4) never rises.
+
+    With `keep_zeros`, loadings that are zero at the start stay zero.
+    """
+    xp = namespace(components)
+    columns, weights = side_by_side(table.collect(_whole))
+    n_components = components.shape[0]
+    allowed = None
+    if keep_zeros:
+        allowed = (with_intercept(components) if center else components).T != 0
+
+    def scores_and_objective(offset: Array, loadings: Array) -> tuple[Array, float]:
+        rows = columns.T - offset
+        scores = l1_scores(rows, loadings)
+        return scores, float(xp.sum(xp.sum(xp.abs(rows - scores @ loadings), axis=1) * weights))
+
+    offset, loadings = xp.zeros_like(components[0, :]), components
+    scores, objective = scores_and_objective(offset, loadings)
+    for _ in range(_MOST_ROUNDS):
+        design = with_intercept(scores.T) if center else transposed(scores)
+        fitted = transposed(l1_scores(columns, design, weights[None, :], allowed))
+        new_offset, new_loadings = fitted[-1, :] if center else offset, fitted[:n_components, :]
+        new_scores, new_objective = scores_and_objective(new_offset, new_loadings)
+        tick()
+        gain = objective - new_objective
+        if gain > 0:
+            offset, loadings, scores, objective = (
+                new_offset,
+                new_loadings,
+                new_scores,
+                new_objective,
+            )
+        if gain <= _LEAST_GAIN * objective:
+            break
+
+    components = _orthonormalised(loadings)
+    if center:  # Any point of the subspace fits alike; take the one amid the data.
+        along = components @ (scores @ loadings).T
+        lower, upper = segment_medians(along, weights, lower_too=True)
+        offset = offset + (lower + upper) / 2 @ components
+    return Subspace(offset, components)
+
+
+def _trimmed(
+    block: Block, center: Array, components: Array, cutoff: float, *rounding: Any
+) -> Block:
+    _, distances = decompose(shifted(block, center).columns, components, cutoff, *rounding)
+    kept = namespace(distances).astype(distances <= cutoff, distances.dtype)
+    return Block(block.columns, row_weights(block) * kept)
+
+
+def _sums(block: Block) -> Arrays:
+    xp = namespace(block.columns)
+    return xp.sum(block.columns * block.weights, axis=1), xp.sum(block.weights)
+
+
+def _scatter_factor(block: Block, mean: Array) -> Arrays:
+    return (compressed(shifted(block, mean).columns * namespace(mean).sqrt(block.weights)),)
+
+
+def leading_axes(columns: Array, count: int) -> Array:
+    """Return the first least-squares axes, shape (count, m), of points of shape (m, n)."""
+    xp = namespace(columns)
+    axes = xp.linalg.svd(columns.T / or_one(xp.max(xp.abs(columns))), full_matrices=False)[2]
+    return completed(axes[: min(count, axes.shape[0]), :], count)
+
+
+def refine_trim(
+    table: Table, components: Array, rounding: Rounding, *, center: bool, tick: Callable[[], None]
+) -> Subspace:
+    """Fit least squares to the rows within the orthogonal-distance cut-off, until they repeat."""
+    xp = namespace(components)
+    n_components = components.shape[0]
+    fit = Subspace(xp.zeros_like(components[0, :]), components)
+    seen: set[tuple[float, float]] = set()
+    for _ in range(_MOST_ROUNDS):
+        calibration, _ = calibrate(table.map(shifted, fit.center), fit.components, rounding)
+        kept = table.map(_trimmed, *fit, calibration.orthogonal_cutoff, *rounding, has_weights=True)
+        sums, weight = kept.sum(_sums)
+        # The same rows give the same sums to the bit, be it a fixed point or a cycle.
+        fingerprint = float(weight), float(xp.sum(xp.abs(sums)))
+        if fingerprint in seen:
+            break
+        seen.add(fingerprint)
+        mean = sums / weight if center else fit.center
+        # QR and SVD, since a covariance matrix would square the spread of the columns' scales.
+        (factor,) = side_by_side(kept.collect(_scatter_factor, mean))
+        fit = Subspace(mean, leading_axes(factor, n_components))
+        tick()
+    return fit
