@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu.cli.comparison import degrees_between, ordinary_components
 from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.report.comparison import degrees_between, ordinary_components
 
 N_COMPONENTS = 1
 _EVERY = 20

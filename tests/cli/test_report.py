@@ -14,9 +14,9 @@ from sklearn.datasets import load_iris
 from sklearn.decomposition import PCA
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu.cli import comparison
 from sharpel_gpu.cli.demo import spoiled_table
 from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.report import comparison
 from sharpel_gpu.cli.scoring import Findings, Outlier
 
 

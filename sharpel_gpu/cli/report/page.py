@@ -1,17 +1,20 @@
-"""report.html: one page that needs no network."""
+"""Gather what the page shows, and fill in its template."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jinja2
 
 from sharpel_gpu import SharpElPCA, __version__
 from sharpel_gpu._support.messages import printable
 from sharpel_gpu.cli import summary, wording
-from sharpel_gpu.cli.comparison import compare, draw_sample
-from sharpel_gpu.cli.demo import Experiment
-from sharpel_gpu.cli.figures import draw_figures
 from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.report.comparison import compare, draw_sample
+from sharpel_gpu.cli.report.figures import draw_figures
 from sharpel_gpu.cli.scoring import Findings
+
+if TYPE_CHECKING:
+    from sharpel_gpu.cli.demo import Experiment
 
 _MOST_COMPONENTS = 12
 
@@ -22,7 +25,8 @@ def write_report(
     table: Table,
     findings: Findings,
     cautions: list[str],
-    experiment: Experiment | None,
+    experiment: "Experiment | None",
+    color: str | None = None,
 ) -> None:
     """Write the page. Its size does not grow with the number of rows."""
     sample = draw_sample(table, findings)
@@ -38,14 +42,14 @@ def write_report(
         )
     ]
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("sharpel_gpu.cli", "."),
+        loader=jinja2.PackageLoader("sharpel_gpu.cli.report", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.filters.update(counted=wording.counted, printable=printable, number=wording.rounded)
-    page = environment.get_template("report.html.jinja").render(
+    page = environment.get_template("page.html.jinja").render(
         version=__version__,
         model=model,
         table=table,

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sharpel_gpu import SharpElPCA, plot
-from sharpel_gpu.cli.comparison import Comparison, Sample
+from sharpel_gpu.cli.report.comparison import Comparison, Sample
 from sharpel_gpu.plot._drawing import MOST_BARS, RED, curve, legend_above
 
 _MOST_LOADING_PLOTS = 6

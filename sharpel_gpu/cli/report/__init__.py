@@ -1,0 +1,5 @@
+"""report.html: one page that needs no network."""
+
+from sharpel_gpu.cli.report.page import write_report
+
+__all__ = ["write_report"]
