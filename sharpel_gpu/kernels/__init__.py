@@ -1,7 +1,8 @@
 """The three hot primitives: their contracts, and the one place that chooses among their bodies."""
 
+import importlib
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import array_api_compat
 
@@ -17,19 +18,21 @@ SUMMATION_DEPTH = 68
 ROW_MULTIPLE = 8
 
 
-def choose_kernel(columns: Array) -> Kernel:
-    """Return the fastest implementation for the library and device of `columns`."""
-    if array_api_compat.is_numpy_array(columns):
-        from sharpel_gpu.kernels.tangent import cpu
+def _bodies(primitive: str, like: Array) -> Any:
+    """Return the module with the fastest body of a primitive for the library of `like`."""
+    body = "portable"
+    if array_api_compat.is_numpy_array(like) and primitive != "regression":
+        body = "cpu"
+    return importlib.import_module(f"{__name__}.{primitive}.{body}")
 
-        return cpu.tangents
+
+def choose_kernel(columns: Array) -> Kernel:
+    """Return the fastest body of `tangents` for the library and device of `columns`."""
     if array_api_compat.is_cupy_array(columns):
         from sharpel_gpu.kernels.tangent import cuda
 
         return cuda.checked_kernel(columns)
-    from sharpel_gpu.kernels.tangent import portable
-
-    return portable.tangents
+    return _bodies("tangent", columns).tangents
 
 
 def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array]:
@@ -69,9 +72,7 @@ def weighted_medians(values: Array, weights: Array, slack: int) -> tuple[Array, 
     lower, upper : arrays of shape (...)
         The least values whose cumulative weights exceed total // 2 − slack and total // 2 + slack.
     """
-    from sharpel_gpu.kernels.median import portable
-
-    return portable.weighted_medians(values, weights, slack)
+    return _bodies("median", values).weighted_medians(values, weights, slack)
 
 
 def l1_regression(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
@@ -93,6 +94,4 @@ def l1_regression(targets: Array, basis: Array, costs: Array, allowed: Array) ->
     -------
     array of shape (r, k)
     """
-    from sharpel_gpu.kernels.regression import portable
-
-    return portable.l1_regression(targets, basis, costs, allowed)
+    return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed)

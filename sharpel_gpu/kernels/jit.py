@@ -1,0 +1,43 @@
+"""How the CPU bodies are compiled: on first use, without the GIL, and cached on disk."""
+
+import functools
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+
+# The compiled code allocates nothing, so it can do without reference counts, which would cost
+# atomic operations in every call and much of the time to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+
+
+@functools.cache
+def _source_digest() -> int:
+    sources = sorted(Path(__file__).parent.rglob("*.py"))
+    return zlib.crc32(b"".join(source.read_bytes() for source in sources))
+
+
+def compiled(function: Callable[..., Any]) -> Any:
+    """Compile a function that Python calls."""
+    # Numba's cache watches the function's own file only, and not those of what it calls.
+    function.__qualname__ += f"_{_source_digest():08x}"
+    try:
+        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # Nowhere to write a cache: compile in each process instead.
+        return numba.njit(nogil=True, **_OPTIONS)(function)
+
+
+def inner(function: Callable[..., Any]) -> Any:
+    """Compile a function that only compiled code calls. Calling it from Python would crash."""
+    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def frozen(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    """Return an input as one type, contiguous and read-only: each other type is compiled anew."""
+    view = np.ascontiguousarray(array, dtype)
+    view = view.view() if view.flags.aligned else view.copy()
+    view.flags.writeable = False
+    return view
