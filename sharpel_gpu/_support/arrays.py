@@ -1,5 +1,6 @@
 """Small helpers over the array API, shared by every layer."""
 
+import math
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -59,9 +60,39 @@ def transposed(matrix: Array) -> Array:
     return xp.reshape(xp.reshape(matrix.T, (-1,)), matrix.shape[::-1])
 
 
+def gather(values: Array, positions: Array) -> Array:
+    """Do what take_along_axis does on the last axis by one flat gather, which is much faster."""
+    xp = namespace(values)
+    if values.ndim > 1:
+        starts = arange(math.prod(values.shape[:-1]), positions) * values.shape[-1]
+        positions = positions + xp.reshape(starts, (*values.shape[:-1], 1))
+    flat = xp.take(xp.reshape(values, (-1,)), xp.reshape(positions, (-1,)))
+    return xp.reshape(flat, positions.shape)
+
+
 def pick(values: Array, positions: Array) -> Array:
     """Return one entry from each segment (last axis) of `values`."""
-    return namespace(values).take_along_axis(values, positions[..., None], axis=-1)[..., 0]
+    return gather(values, positions[..., None])[..., 0]
+
+
+# CuPy takes seconds to compile each of all, any and argmax. These get by with sum, min and max.
+
+
+def count_true(mask: Array) -> int:
+    """Count the true entries of a boolean array."""
+    xp = namespace(mask)
+    return int(xp.sum(xp.astype(mask, xp.int64)))
+
+
+def first_true(mask: Array) -> Array:
+    """Return the first true position in each segment (last axis), or else the last position."""
+    xp, last = namespace(mask), mask.shape[-1] - 1
+    return last - xp.max(xp.astype(mask, xp.int64) * (last - arange(last + 1, mask)), axis=-1)
+
+
+def first_largest(values: Array) -> Array:
+    """Return where each segment (last axis) first takes its largest value."""
+    return first_true(values == namespace(values).max(values, axis=-1, keepdims=True))
 
 
 def or_one(divisor: Array) -> Array:

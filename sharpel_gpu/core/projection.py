@@ -10,14 +10,18 @@ from sharpel_gpu.core.median import segment_medians
 def _single_score(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
     xp = namespace(basis)
     weights = xp.abs(basis) / or_one(xp.max(xp.abs(basis))) * costs
-    responds = xp.any(weights > 0, axis=1, keepdims=True)
+    responds = xp.max(weights, axis=1, keepdims=True) > 0
     weights = weights + xp.astype(~responds, basis.dtype)
     (scores,) = segment_medians(targets / or_one(basis), weights)
     return scores[:, None] * xp.astype(responds, basis.dtype) * allowed
 
 
 def l1_scores(
-    targets: Array, basis: Array, weights: Array | None = None, allowed: Array | None = None
+    targets: Array,
+    basis: Array,
+    weights: Array | None = None,
+    allowed: Array | None = None,
+    start: Array | None = None,
 ) -> Array:
     """Minimise Σ_j weight_j·|target_j − (α·basis)_j| over α, for each row of `targets`.
 
@@ -29,6 +33,8 @@ def l1_scores(
     weights : array of shape (n, m) or (1, m), optional
     allowed : bool array of shape (n, k), optional
         False holds that score at zero. A score that no weighted cell determines is zero too.
+    start : array of shape (n, k), optional
+        Scores that are likely to be near the answer. They change the speed alone.
 
     Returns
     -------
@@ -40,10 +46,12 @@ def l1_scores(
     weights = xp.broadcast_to(weights / or_one(xp.max(weights, axis=1))[:, None], targets.shape)
     allowed = full((1, 1), 1.0, basis) if allowed is None else xp.astype(allowed, basis.dtype)
     allowed = xp.broadcast_to(allowed, (n_rows, n_components))
-    solve = _single_score if n_components == 1 else kernels.l1_regression
 
     def for_rows(part: slice) -> Arrays:
-        return (solve(targets[part, :], basis, weights[part, :], allowed[part, :]),)
+        problem = targets[part, :], basis, weights[part, :], allowed[part, :]
+        if n_components == 1:
+            return (_single_score(*problem),)
+        return (kernels.l1_regression(*problem, None if start is None else start[part, :]),)
 
     batch_rows = batch_elements(basis) // max(n_cells, n_components**2 // 4)
     return in_batches(for_rows, n_rows, batch_rows)[0] + 0.0

@@ -21,7 +21,7 @@ ROW_MULTIPLE = 8
 def _bodies(primitive: str, like: Array) -> Any:
     """Return the module with the fastest body of a primitive for the library of `like`."""
     body = "portable"
-    if array_api_compat.is_numpy_array(like) and primitive != "regression":
+    if array_api_compat.is_numpy_array(like):
         body = "cpu"
     return importlib.import_module(f"{__name__}.{primitive}.{body}")
 
@@ -75,7 +75,9 @@ def weighted_medians(values: Array, weights: Array, slack: int) -> tuple[Array, 
     return _bodies("median", values).weighted_medians(values, weights, slack)
 
 
-def l1_regression(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
+def l1_regression(
+    targets: Array, basis: Array, costs: Array, allowed: Array, start: Array | None = None
+) -> Array:
     """Minimise Σ_j cost_j·|target_j − (α·basis)_j| over α, for each row of `targets`.
 
     No row's answer depends on the others. Among equal optima, all bodies choose alike.
@@ -89,9 +91,13 @@ def l1_regression(targets: Array, basis: Array, costs: Array, allowed: Array) ->
         From 0 to 1. It may be a broadcast view, as may `allowed`.
     allowed : array of shape (r, k)
         Ones, and zeros that hold a score at zero.
+    start : array of shape (r, k), optional
+        Scores that are likely to be near the answer. They change the speed alone.
 
     Returns
     -------
     array of shape (r, k)
     """
+    if start is not None and array_api_compat.is_numpy_array(basis):
+        return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed, start)
     return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed)

@@ -1,6 +1,7 @@
 """How the CPU bodies are compiled: on first use, without the GIL, and cached on disk."""
 
 import functools
+import math
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 # The compiled code allocates nothing, so it can do without reference counts, which would cost
 # atomic operations in every call and much of the time to compile.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_CACHE_LINE = 64
 
 
 @functools.cache
@@ -41,3 +43,26 @@ def frozen(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
     view = view.view() if view.flags.aligned else view.copy()
     view.flags.writeable = False
     return view
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Return an array that starts on a cache line: a vector that spans two takes two reads."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + _CACHE_LINE, np.uint8)
+    start = -room.__array_interface__["data"][0] % _CACHE_LINE
+    return room[start : start + size].view(dtype).reshape(shape)
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: Any = np.float64) -> np.ndarray:
+    """Return zeros that start on a cache line."""
+    array = aligned_empty(shape, dtype)
+    array.fill(0)
+    return array
+
+
+def padded(matrix: np.ndarray, multiple: int, dtype: Any = np.float64) -> np.ndarray:
+    """Copy a matrix to a cache line, with zeros that fill its rows up to a multiple."""
+    count, length = matrix.shape
+    copy = aligned_empty((count, length + -length % multiple), dtype)
+    copy[:, :length], copy[:, length:] = matrix, 0
+    return copy

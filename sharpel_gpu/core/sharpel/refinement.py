@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from sharpel_gpu._execution.batches import in_batches
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
-from sharpel_gpu._support.arrays import Array, full, namespace, or_one, transposed
+from sharpel_gpu._support.arrays import Array, count_true, full, namespace, or_one, transposed
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.core.outliers import Rounding, calibrate, decompose
 from sharpel_gpu.core.projection import l1_scores
@@ -30,7 +31,7 @@ def _orthonormalised(vectors: Array) -> Array:
     basis = vectors[:0, :]
     for index in range(vectors.shape[0]):
         vector = vectors[index, :]
-        direction = new_direction(vector, basis) if bool(xp.any(vector != 0)) else None
+        direction = new_direction(vector, basis) if count_true(vector != 0) else None
         direction = spare_direction(basis) if direction is None else direction
         basis = xp.concat([basis, direction[None, :]])
     return basis
@@ -59,18 +60,25 @@ def refine_l1(
     if keep_zeros:
         allowed = (with_intercept(components) if center else components).T != 0
 
-    def scores_and_objective(offset: Array, loadings: Array) -> tuple[Array, float]:
-        rows = columns.T - offset
-        scores = l1_scores(rows, loadings)
-        return scores, float(xp.sum(xp.sum(xp.abs(rows - scores @ loadings), axis=1) * weights))
+    def scores_and_objective(
+        offset: Array, loadings: Array, start: Array | None = None
+    ) -> tuple[Array, float]:
+        def for_rows(part: slice) -> Arrays:
+            rows = transposed(columns[:, part]) - offset
+            scores = l1_scores(rows, loadings, start=None if start is None else start[part, :])
+            return scores, xp.sum(xp.abs(rows - scores @ loadings), axis=1)
+
+        scores, errors = in_batches(for_rows, table.n_rows, table.budget // table.n_columns)
+        return scores, float(xp.sum(errors * weights))
 
     offset, loadings = xp.zeros_like(components[0, :]), components
     scores, objective = scores_and_objective(offset, loadings)
     for _ in range(_MOST_ROUNDS):
         design = with_intercept(scores.T) if center else transposed(scores)
-        fitted = transposed(l1_scores(columns, design, weights[None, :], allowed))
+        start = (xp.concat([loadings, offset[None, :]]) if center else loadings).T
+        fitted = transposed(l1_scores(columns, design, weights[None, :], allowed, start))
         new_offset, new_loadings = fitted[-1, :] if center else offset, fitted[:n_components, :]
-        new_scores, new_objective = scores_and_objective(new_offset, new_loadings)
+        new_scores, new_objective = scores_and_objective(new_offset, new_loadings, scores)
         tick()
         gain = objective - new_objective
         if gain > 0:

@@ -1,17 +1,6 @@
 """Weighted medians on the array API: a segmented sort, then a cumulative-weight search."""
 
-import math
-
-from sharpel_gpu._support.arrays import Array, arange, namespace, pick
-
-
-def _reordered(weights: Array, order: Array) -> Array:
-    """Do what take_along_axis does by one flat gather, which NumPy runs several times faster."""
-    xp = namespace(weights)
-    if weights.ndim > 1:
-        starts = arange(math.prod(weights.shape[:-1]), order) * weights.shape[-1]
-        order = order + xp.reshape(starts, (*weights.shape[:-1], 1))
-    return xp.reshape(xp.take(xp.reshape(weights, (-1,)), xp.reshape(order, (-1,))), order.shape)
+from sharpel_gpu._support.arrays import Array, gather, namespace, pick
 
 
 def median_positions(
@@ -33,11 +22,11 @@ def median_positions(
     """
     xp = namespace(values)
     order = xp.argsort(values, axis=-1, stable=False)
-    cumulative = xp.cumulative_sum(_reordered(weights, order), axis=-1)
+    cumulative = xp.cumulative_sum(gather(weights, order), axis=-1)
     half = cumulative[..., -1:] // 2
     limits = (half - slack, half + slack) if lower_too else (half + slack,)
-    passed = (xp.astype(cumulative > limit, xp.int8, copy=False) for limit in limits)
-    return tuple(pick(order, xp.argmax(beyond, axis=-1)) for beyond in passed)
+    ranks = (xp.sum(xp.astype(cumulative <= limit, xp.int64), axis=-1) for limit in limits)
+    return tuple(pick(order, rank % values.shape[-1]) for rank in ranks)
 
 
 def weighted_medians(values: Array, weights: Array, slack: int) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ This is the simplex method of Barrodale and Roberts, batched. At a vertex, k cel
 exactly. Each step frees one of them and moves along that edge to the best point on it, which is a
 weighted median. The row is done when no edge descends, which proves the vertex optimal.
 
-Every operation works on one row at a time, so no row's answer depends on the others.
+No operation mixes rows, so no row's answer depends on the others beyond its rounding.
 """
 
 import math
@@ -14,9 +14,12 @@ from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     arange,
+    count_true,
     device_of,
     epsilon,
+    first_largest,
     full,
+    gather,
     lengths,
     namespace,
     or_one,
@@ -27,10 +30,15 @@ from sharpel_gpu.kernels.median.weights import integer_weights
 
 # Each cell's cost is raised by up to this share. That makes the optimum unique, so that all back
 # ends pick the same one among equals, and costs at most this share of the objective.
-_COST_NUDGE = 2.0**-32
+COST_NUDGE = 2.0**-32
 # What counts as zero, and as no descent, in epsilons of an edge's length.
-_ZERO_EPSILONS = 2**8
-_DESCENT_EPSILONS = 2**6
+ZERO_EPSILONS = 2**8
+DESCENT_EPSILONS = 2**6
+
+NOT_CONVERGED = (
+    "The L1 projection did not converge, because the components are nearly linearly "
+    'dependent. Orthonormalise them, or use the "l2" projection.'
+)
 
 
 class _Vertices(NamedTuple):
@@ -45,15 +53,25 @@ class _Vertices(NamedTuple):
     edges: Array  # (r, k, k); edges[:, l] changes the scores so that only cell held[:, l] moves
 
 
-def _irregular(like: Array) -> Array:
+def irregular(like: Array) -> Array:
     """Return m fixed numbers in [0, 1) between which no simple linear relation holds."""
     xp = namespace(like)
     return xp.sqrt(xp.astype(arange(like.shape[-1], like), like.dtype) + math.pi) * 1e3 % 1.0
 
 
+def most_steps(n_components: int, n_cells: int) -> int:
+    """Return a number of steps that only a row which rounding keeps from converging needs."""
+    return 100 + 20 * n_components * max(1, int(math.log2(n_cells)))
+
+
 def _times(vectors: Array, matrices: Array) -> Array:
-    """Multiply each vector by a matrix. One product for all would round by the batch's shape."""
+    """Multiply each vector by its own matrix."""
     return (vectors[:, None, :] @ matrices)[:, 0, :]
+
+
+def _sizes(edges: Array) -> Array:
+    xp = namespace(edges)
+    return xp.sqrt(xp.sum(edges * edges, axis=-1))
 
 
 def _step(state: _Vertices, basis: Array, leaving: Array) -> _Vertices:
@@ -66,9 +84,9 @@ def _step(state: _Vertices, basis: Array, leaving: Array) -> _Vertices:
     edge = _times(chosen, state.edges)
     free = state.free + xp.astype(pick(state.held, leaving)[:, None] == cells, basis.dtype)
 
-    motion = _times(edge, basis) * free
+    motion = (edge @ basis) * free
     speeds = xp.abs(motion)
-    real = speeds > xp.sqrt(xp.vecdot(edge, edge))[:, None] * (_ZERO_EPSILONS * eps)
+    real = speeds > _sizes(edge)[:, None] * (ZERO_EPSILONS * eps)
     weights = speeds * state.costs * xp.astype(real, basis.dtype)
     totals = xp.sum(weights, axis=1, keepdims=True)
     breaks = state.residuals / or_one(motion)
@@ -80,7 +98,7 @@ def _step(state: _Vertices, basis: Array, leaving: Array) -> _Vertices:
     free = free - xp.astype((entering[:, None] == cells) & moves, basis.dtype)
 
     effects = _times(xp.take(basis.T, entering, axis=0), state.edges.mT) * moving
-    pivot = or_one(xp.vecdot(effects, chosen))[:, None]
+    pivot = or_one(xp.sum(effects * chosen, axis=1))[:, None]
     edges = state.edges - ((effects - chosen * moving) / pivot)[:, :, None] * edge[:, None, :]
     return _Vertices(
         state.rows,
@@ -96,13 +114,13 @@ def _step(state: _Vertices, basis: Array, leaving: Array) -> _Vertices:
 def _steepest_edges(state: _Vertices, basis: Array) -> Arrays:
     """Return each row's most descending edge, and whether it descends at all."""
     xp = namespace(basis)
-    pull = _times(xp.copysign(state.costs, state.residuals) * state.free, basis.T)
+    pull = (xp.copysign(state.costs, state.residuals) * state.free) @ basis.T
     is_held = state.held >= 0
-    resistance = xp.take_along_axis(state.costs, state.held * xp.astype(is_held, xp.int64), axis=1)
+    resistance = gather(state.costs, state.held * xp.astype(is_held, xp.int64))
     descent = (xp.abs(_times(pull, state.edges.mT)) - resistance) * xp.astype(is_held, pull.dtype)
-    descent = descent / or_one(xp.sqrt(xp.vecdot(state.edges, state.edges)))
-    steepest = xp.argmax(descent, axis=1)
-    noise = _DESCENT_EPSILONS * epsilon(basis) * math.sqrt(basis.shape[1])
+    descent = descent / or_one(_sizes(state.edges))
+    steepest = first_largest(descent)
+    noise = DESCENT_EPSILONS * epsilon(basis) * math.sqrt(basis.shape[1])
     return steepest, pick(descent, steepest) > noise
 
 
@@ -110,22 +128,22 @@ def _polished(state: _Vertices, targets: Array, basis: Array) -> Array:
     """Remove the drift of the steps, by fitting the held cells exactly once more."""
     xp = namespace(basis)
     is_held = xp.astype(state.held >= 0, xp.int64)
-    residuals = xp.take(targets, state.rows, axis=0) - _times(state.scores, basis)
-    misfit = xp.take_along_axis(residuals, state.held * is_held, axis=1)
+    residuals = xp.take(targets, state.rows, axis=0) - state.scores @ basis
+    misfit = gather(residuals, state.held * is_held)
     return state.scores + _times(misfit * xp.astype(is_held, basis.dtype), state.edges)
 
 
 def _simplex(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
     xp = namespace(basis)
     (n_rows, n_cells), n_components = targets.shape, basis.shape[0]
-    irregular = _irregular(targets)
+    shares = irregular(targets)
     rows = arange(n_rows, basis)
     identity = xp.eye(n_components, dtype=basis.dtype, device=device_of(basis))
     state = _Vertices(
         rows,
         full((n_rows, n_components), 0.0, basis),
         targets,
-        costs * (1 + _COST_NUDGE * irregular),
+        costs * (1 + COST_NUDGE * shares),
         xp.ones_like(targets),
         full((n_rows, n_components), -1, rows),
         identity * allowed[:, :, None],
@@ -135,16 +153,19 @@ def _simplex(targets: Array, basis: Array, costs: Array, allowed: Array) -> Arra
 
     # A free cell with no residual would allow steps of length zero, and so cycles.
     tiny = float(xp.finfo(basis.dtype).smallest_normal)
-    nudges = (irregular - 0.5) * tiny**0.5
+    nudges = (shares - 0.5) * tiny**0.5
     moved = rows >= 0
     finished: list[Arrays] = []
-    for _ in range(100 + 20 * n_components * max(1, int(math.log2(n_cells)))):
+    for _ in range(most_steps(n_components, n_cells)):
         stuck = xp.astype(state.residuals == 0, basis.dtype) * state.free
         state = state._replace(residuals=state.residuals + stuck * nudges)
         leaving, descends = _steepest_edges(state, basis)
         # If the last step came back to the same vertex, its descent was rounding.
-        (going,), (done,) = xp.nonzero(descends & moved), xp.nonzero(~(descends & moved))
-        if done.shape[0]:
+        goes = descends & moved
+        if (count := count_true(goes)) < goes.shape[0]:
+            ranked = xp.argsort(xp.astype(~goes, xp.int64))
+            going, done = ranked[:count], ranked[count:]
+            leaving = xp.take(leaving, going)
             optimal = _Vertices(*(xp.take(field, done, axis=0) for field in state))
             finished.append((optimal.rows, _polished(optimal, targets, basis)))
             if going.shape[0] == 0:
@@ -152,12 +173,9 @@ def _simplex(targets: Array, basis: Array, costs: Array, allowed: Array) -> Arra
                 scores = scores * xp.astype(xp.abs(scores) > tiny**0.4, scores.dtype)  # the nudges
                 return xp.take(scores, xp.argsort(order), axis=0)
             state = _Vertices(*(xp.take(field, going, axis=0) for field in state))
-        held, state = state.held, _step(state, basis, xp.take(leaving, going))
-        moved = xp.any(state.held != held, axis=1)
-    raise ValueError(
-        "The L1 projection did not converge, because the components are nearly linearly "
-        'dependent. Orthonormalise them, or use the "l2" projection.'
-    )
+        held, state = state.held, _step(state, basis, leaving)
+        moved = xp.max(xp.abs(state.held - held), axis=1) > 0
+    raise ValueError(NOT_CONVERGED)
 
 
 def l1_regression(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:
