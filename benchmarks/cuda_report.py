@@ -1,9 +1,10 @@
-"""Print what the compiler makes of the CUDA kernel, as a Markdown table. Needs no GPU.
+"""Print what the compiler makes of the CUDA kernels, as a Markdown table. Needs no GPU.
 
 Run `python -m benchmarks.cuda_report` in a checkout, with the `nvrtc` extra installed and
 nvdisasm (from the CUDA toolkit, or the package nvidia-cuda-nvdisasm) on the PATH.
 """
 
+import itertools
 import re
 import shutil
 import subprocess
@@ -12,11 +13,14 @@ import tempfile
 from pathlib import Path
 
 from sharpel_gpu.kernels.tangent.cuda import THREADS
-from tests.cuda.compiler import ARCHITECTURES, Usage, compile_for
+from tests.cuda.cases import PROGRAMS, TANGENTS
+from tests.cuda.compiler import Usage, compile_for, supported_architectures
 
 REGISTERS_PER_SM = 65_536
 #: Resident threads, and KiB of shared memory, of one multiprocessor.
 SM_LIMITS = {
+    60: (2048, 64),
+    70: (2048, 96),
     75: (1024, 64),
     80: (2048, 164),
     86: (1536, 100),
@@ -69,16 +73,19 @@ def main() -> None:
     if not shutil.which("nvdisasm"):
         sys.exit("nvdisasm is not on the PATH. It comes with CUDA, or in nvidia-cuda-nvdisasm.")
     table: dict[str, list[str]] = {}
-    for architecture in ARCHITECTURES:
-        cubin, usages = compile_for(architecture)
-        listing = disassemble(cubin)
+    architectures = supported_architectures()
+    for architecture, program in itertools.product(architectures, PROGRAMS.values()):
+        cubin, usages = compile_for(architecture, program)
+        listing = disassemble(cubin) if program is TANGENTS else None
         for name, usage in usages.items():
-            row = table.setdefault(name, [f"`{name}`", f"{usage.shared_bytes / 1024:g} KiB"])
-            row.append(
-                f"{usage.registers} / {occupancy(usage, architecture):.0%} / "
-                f"{instructions_per_element(listing, usage.symbol):.2f}"
-            )
-    header = ["Kernel", "Shared memory", *(f"sm_{each}" for each in ARCHITECTURES)]
+            # The blocks of the other kernels are sized at launch, and have no single inner loop.
+            shared = f"{usage.shared_bytes / 1024:g} KiB" if listing else "set at launch"
+            cell = str(usage.registers)
+            if listing:
+                cell += f" / {occupancy(usage, architecture):.0%}"
+                cell += f" / {instructions_per_element(listing, usage.symbol):.2f}"
+            table.setdefault(name, [f"`{name}`", shared]).append(cell)
+    header = ["Kernel", "Shared memory", *(f"sm_{each}" for each in architectures)]
     print("Registers / occupancy / inner-loop instructions per element\n")
     for row in [header, ["---"] * len(header), *table.values()]:
         print(f"| {' | '.join(row)} |")

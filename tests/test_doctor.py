@@ -11,7 +11,8 @@ from click.testing import CliRunner
 
 from sharpel_gpu import __version__
 from sharpel_gpu._execution import devices
-from sharpel_gpu.kernels.tangent import cpu, cuda
+from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.tangent import cpu
 
 doctor = importlib.import_module("sharpel_gpu.cli.doctor")
 
@@ -77,7 +78,7 @@ def test_each_gpu_is_described_and_compared_with_the_cpu():
     count = cupy.cuda.runtime.getDeviceCount()
     assert re.search(r"driver API \d+\.\d, runtime \d+\.\d, NVRTC \d+\.\d", output)
     assert len(re.findall(r"card .+, sm_\d+, [\d.]+ of [\d.]+ GB free", output)) == count
-    assert output.count("float32 kernel works") == output.count("float64 kernel works") == count
+    assert len(re.findall("(tangent|median|regression) kernel works", output)) == 4 * count
     assert len(re.findall(r"100 x 10 same pivots.*CPU [\d.]+ s, GPU [\d.]+ s", output)) == count
     assert "10,000 x 1,000 cuda:0" in output
 
@@ -86,10 +87,10 @@ def test_each_gpu_is_described_and_compared_with_the_cpu():
 @pytest.mark.usefixtures("small_fits")
 def test_a_kernel_that_fails_its_check_is_reported(monkeypatch):
     monkeypatch.setattr(cuda, "_problems", {})
-    monkeypatch.setattr(cuda, "_self_check", lambda dtype: "is broken")
+    monkeypatch.setattr(cuda, "_self_check", lambda program: "is broken")
     status, output = run()
     assert status == 1
-    assert "float32 kernel FAILED: is broken; fits use the slower portable kernel" in output
+    assert "median kernel FAILED: is broken; the slower portable kernel runs instead" in output
     assert "100 x 10 same pivots" in output
 
 

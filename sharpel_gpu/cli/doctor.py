@@ -30,7 +30,7 @@ class _Finding(NamedTuple):
 
 
 def _show(label: str, text: object) -> None:
-    click.echo(f"  {label:<18} {text}")
+    click.echo(f"  {label:<23} {text}")
 
 
 def _heading(title: str) -> None:
@@ -99,16 +99,14 @@ def _describe_card(gpu: int) -> _Finding:
     )
 
 
-def _check_kernel(gpu: int, dtype: str) -> _Finding:
+def _check_kernel(gpu: int, program: Any) -> _Finding:
     import cupy
 
-    from sharpel_gpu.kernels.tangent.cuda import kernel_problem
-
     # The report says what the warning would.
-    with cupy.cuda.Device(gpu), warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        problem = kernel_problem(cupy.zeros((1, 1), dtype=dtype))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        problem = program.problem(cupy.cuda.Device(gpu))
     if problem:
-        return _Finding(f"{problem}; fits use the slower portable kernel", passed=False)
+        return _Finding(f"{problem}; the slower portable kernel runs instead", passed=False)
     return _Finding("works")
 
 
@@ -139,6 +137,7 @@ def _compare_fits(gpu: int, shape: tuple[int, int]) -> _Finding:
 
 def _check_gpus() -> list[bool]:
     from sharpel_gpu._execution.devices import gpu_problem
+    from sharpel_gpu.kernels import cuda_programs
 
     _heading("GPU")
     if problem := gpu_problem():
@@ -150,8 +149,8 @@ def _check_gpus() -> list[bool]:
     for gpu in range(cupy.cuda.runtime.getDeviceCount()):
         _heading(f"cuda:{gpu}")
         checks = {"card": functools.partial(_describe_card, gpu)}
-        for dtype in ("float32", "float64"):
-            checks[f"{dtype} kernel"] = functools.partial(_check_kernel, gpu, dtype)
+        for program in cuda_programs():
+            checks[f"{program.name} kernel"] = functools.partial(_check_kernel, gpu, program)
         for shape in _COMPARED_SHAPES:
             checks[f"fit {_size(shape)}"] = functools.partial(_compare_fits, gpu, shape)
         outcomes += [_run_check(label, check) for label, check in checks.items()]

@@ -23,15 +23,22 @@ def _bodies(primitive: str, like: Array) -> Any:
     body = "portable"
     if array_api_compat.is_numpy_array(like):
         body = "cpu"
+    elif array_api_compat.is_cupy_array(like):
+        body = "cuda"
     return importlib.import_module(f"{__name__}.{primitive}.{body}")
+
+
+def cuda_programs() -> list[Any]:
+    """Return every `cuda.Program`. That needs neither CuPy nor a card."""
+    from sharpel_gpu.kernels.median.cuda import PROGRAM as MEDIAN
+    from sharpel_gpu.kernels.regression.cuda import PROGRAM as REGRESSION
+    from sharpel_gpu.kernels.tangent.cuda import PROGRAMS as TANGENTS
+
+    return [*TANGENTS.values(), MEDIAN, REGRESSION]
 
 
 def choose_kernel(columns: Array) -> Kernel:
     """Return the fastest body of `tangents` for the library and device of `columns`."""
-    if array_api_compat.is_cupy_array(columns):
-        from sharpel_gpu.kernels.tangent import cuda
-
-        return cuda.checked_kernel(columns)
     return _bodies("tangent", columns).tangents
 
 

@@ -1,10 +1,13 @@
 import functools
 import sys
 
+import numpy as np
 import pytest
 
+from sharpel_gpu.kernels import cuda as programs
 from sharpel_gpu.kernels.tangent import cuda
 from tests.cuda import shim
+from tests.cuda.cases import TANGENTS, built
 from tests.cuda.tools import missing, require_program
 
 
@@ -15,15 +18,27 @@ def compiler():
     return require_program("g++")
 
 
-@pytest.fixture(scope="session")
-def library(compiler, tmp_path_factory):
-    """The shipped kernel, built for the CPU."""
-    return shim.build(tmp_path_factory.mktemp("shim"), cuda.source())
-
-
 @pytest.fixture
-def module(library):
-    return shim.Module(library)
+def module(compiler):
+    """The shipped tangent kernels, on the CPU."""
+    return shim.Module(built(TANGENTS))
+
+
+@pytest.fixture(params=["forward", "reversed", pytest.param("card", marks=pytest.mark.gpu)])
+def body_of(request):
+    """Gives a program's primitive on NumPy arrays: in each order of threads, and on a card."""
+    if request.param == "card":
+        return lambda program: functools.partial(_on_card, program)
+    request.getfixturevalue("compiler")
+    reverse = request.param == "reversed"
+    return lambda program: shim.Module(built(program), reverse=reverse).body(program)
+
+
+def _on_card(program, *case):
+    import cupy
+
+    results = program.run(*(cupy.asarray(each) if np.ndim(each) else each for each in case))
+    return tuple(each.get() for each in results) if isinstance(results, tuple) else results.get()
 
 
 @pytest.fixture
@@ -36,5 +51,5 @@ def few_blocks(monkeypatch):
 @pytest.fixture
 def first_use(monkeypatch):
     """Forget compiled kernels and their verdicts, for one test."""
-    monkeypatch.setattr(cuda, "_problems", {})
-    monkeypatch.setattr(cuda, "_compiled", functools.cache(cuda._compiled.__wrapped__))
+    monkeypatch.setattr(programs, "_problems", {})
+    monkeypatch.setattr(programs, "_compiled", functools.cache(programs._compiled.__wrapped__))

@@ -2,24 +2,41 @@
 
     python -m pytest -p tests.cuda.stand_in -m gpu
 
-NumPy does the arithmetic and the CPU shim runs raw kernels. Like CuPy, the arrays do not mix with
-NumPy's; more strictly than CuPy, they can be used only while their own device is current. So this
-tests the project's device handling. It says nothing of CuPy's own behaviour.
+NumPy does the arithmetic, under the names that the installed CuPy has too, and the CPU shim runs
+raw kernels. Like CuPy, the arrays do not mix with NumPy's; more strictly than CuPy, they can be
+used only while their own device is current. So this tests the project's device handling. It says
+nothing of CuPy's own behaviour.
 """
 
+import collections
 import contextvars
 import functools
+import json
+import subprocess
 import sys
-import tempfile
-from pathlib import Path
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
 
-from tests.cuda import shim
-
 GPU_COUNT = 2
 _entered = contextvars.ContextVar("entered_devices", default=(0,))
+
+# In a process of its own, since this module takes the name. CuPy imports without a driver.
+_LIST_NAMES = """
+import json, cupy
+owners = {"ndarray": cupy.ndarray} | {each.__name__: each for each in (cupy, cupy.linalg, cupy.fft)}
+print(json.dumps({name: dir(owner) for name, owner in owners.items()}))
+"""
+CUPY_NAMES = json.loads(subprocess.check_output([sys.executable, "-c", _LIST_NAMES]))
+
+#: The calls of each function, method and operator, and the copies that indexing makes.
+calls = collections.Counter()
+#: The calls in which the host would wait for the card.
+waits = collections.Counter()
+#: The shapes of the arrays that were copied to a card.
+uploads = collections.Counter()
+# The size of their results depends on the data, or they read a solver's status.
+_WAITING = {"nonzero", "flatnonzero", "argwhere", "unique", "item", "tolist", "svd", "eigh", "qr"}
 
 
 def current_gpu():
@@ -64,8 +81,21 @@ def _wrap(value):
     return value
 
 
-def _on_device(function, *, from_host=False):
+def _note_indexing(key):
+    """Count what indexing by arrays does. Slices only make views."""
+    arrays = [part for part in (key if type(key) is tuple else [key]) if isinstance(part, Array)]
+    calls["indexing"] += bool(arrays)
+    waits["mask"] += any(part.dtype == bool for part in arrays)
+
+
+def _on_device(function, *, from_host=False, name=None):
+    name = name or getattr(function, "__name__", "")
+
     def call(*args, **kwargs):
+        calls[name] += 1
+        waits[name] += name in _WAITING
+        if from_host and isinstance(args[0], np.ndarray):
+            uploads[args[0].shape] += 1
         options = {name: _unwrap(value) for name, value in kwargs.items()}
         with np.errstate(all="ignore"):
             result = function(*_unwrap(args, from_host=from_host), **options)
@@ -79,25 +109,30 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
     def __init__(self, host):
         self.host, self.device = host, Device()
 
+    def _read(self):
+        waits["read"] += 1
+        return self.host
+
     def get(self):
-        return self.host.copy()
+        return self._read().copy()
 
     def set(self, host):
         assert host.flags.c_contiguous
         assert (host.shape, host.dtype) == (self.host.shape, self.host.dtype)
+        uploads[host.shape] += 1
         _unwrap(self)[...] = host
 
     def __array__(self, *_, **__):
         raise TypeError("Implicit conversion to a NumPy array is not allowed.")
 
     def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
-        return _on_device(getattr(ufunc, method))(*inputs, **kwargs)
+        return _on_device(getattr(ufunc, method), name=ufunc.__name__)(*inputs, **kwargs)
 
     def __array_function__(self, function, _types, args, kwargs):
         return _on_device(function)(*args, **kwargs)
 
     def __getattr__(self, name):
-        if name.startswith("_"):
+        if name.startswith("_") or name not in CUPY_NAMES["ndarray"]:
             raise AttributeError(name)
         value = getattr(self.host, name)
         if callable(value):
@@ -106,46 +141,44 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
             return _wrap(value)
 
     def __getitem__(self, key):
+        _note_indexing(key)
         with self.device:
             return _wrap(self.host[_unwrap(key)])
 
     def __setitem__(self, key, value):
+        _note_indexing(key)
+        calls["assignment"] += 1
         self.host[_unwrap(key)] = _unwrap(value)
 
     def __len__(self):
         return len(self.host)
 
     def __bool__(self):
-        return bool(self.host)
+        return bool(self._read())
 
     def __int__(self):
-        return int(self.host)
+        return int(self._read())
 
     def __float__(self):
-        return float(self.host)
-
-
-@functools.cache
-def _build(code):
-    with tempfile.TemporaryDirectory() as folder:
-        return shim.Module(shim.build(Path(folder), code, ["-O1"]))
+        return float(self._read())
 
 
 class RawModule:
     def __init__(self, *, code, options, name_expressions):
-        self.code, self.names = code, name_expressions
+        self.code, self.names = code, tuple(name_expressions)
 
     def get_function(self, name):
-        assert name in self.names
-        kernel = _build(self.code).get_function(name)
-        return lambda grid, block, arguments: kernel(grid, block, _unwrap(arguments))
+        from tests.cuda import shim  # Late, so that a benchmark can count another version.
+
+        kernel = shim.Module(shim.build(self.code, self.names, ("-O1",))).get_function(name)
+        return lambda grid, block, args, **options: kernel(grid, block, _unwrap(args), **options)
 
 
 def _module(name, like=None, **members):
     module = sys.modules[name] = ModuleType(name)
-    for key in like.__all__ if like else ():
-        value = getattr(like, key)
-        if not (key.startswith("_") or isinstance(value, ModuleType)):
+    for key in CUPY_NAMES[name] if like else ():
+        value = getattr(like, key) if key in like.__all__ else None
+        if not (value is None or key.startswith("_") or isinstance(value, ModuleType)):
             is_function = callable(value) and not isinstance(value, type)
             from_host = key in ("array", "asarray")
             setattr(module, key, _on_device(value, from_host=from_host) if is_function else value)

@@ -6,10 +6,14 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from sharpel_gpu import SharpElPCA, fit_line, kernels
+from sharpel_gpu import SharpElPCA, kernels
+from sharpel_gpu.kernels import cuda as programs
+from sharpel_gpu.kernels.median import cuda as median
+from sharpel_gpu.kernels.regression import cuda as regression
 from sharpel_gpu.kernels.tangent import cuda, portable
-from tests.cuda.cases import DTYPES
+from tests.cuda.cases import MEDIANS, REGRESSION
 
+FLOAT32 = cuda.PROGRAMS["float32"]
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("first_use")]
 
 
@@ -18,62 +22,109 @@ def cupy():
     return pytest.importorskip("cupy")
 
 
-@pytest.mark.parametrize("dtype", DTYPES)
-def test_the_shipped_kernel_passes_and_is_chosen(cupy, dtype):
-    assert kernels.choose_kernel(cupy.ones((2, 8), dtype)) is cuda.tangents
+@pytest.fixture
+def launched(monkeypatch):
+    """The program of each call that reached a kernel."""
+    seen, run = [], programs.Program.run
+    monkeypatch.setattr(
+        programs.Program, "run", lambda self, *case: seen.append(self) or run(self, *case)
+    )
+    return seen
+
+
+def assert_right(cupy, primitive, program, case):
+    found = primitive(*(cupy.asarray(each) if np.ndim(each) else each for each in case))
+    found = [each.get() for each in found] if isinstance(found, tuple) else found.get()
+    np.testing.assert_allclose(found, program.portable(*case), rtol=0, atol=program.tolerance)
+
+
+def assert_its_primitive_is_right(cupy, program):
+    primitive = getattr(kernels, program.portable.__name__)
+    assert_right(cupy, primitive, program, next(iter(program.cases())))
+
+
+@pytest.mark.parametrize("program", kernels.cuda_programs(), ids=lambda program: program.name)
+def test_the_shipped_kernels_pass_and_are_chosen(cupy, launched, program):
+    assert program.problem(cupy.cuda.Device()) is None
+    launched.clear()
+    assert_its_primitive_is_right(cupy, program)
+    assert launched == [program]
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "message"),
+    ("program", "old", "new", "message"),
     [
-        ("constexpr int THREADS", "#error broken\n", "failed to compile"),
-        ("value[p][j] += pairs.value", "value[p][j] = pairs.value", "disagrees"),
-        ("half > 0", "half > 1", "disagrees"),
+        (FLOAT32, "constexpr int THREADS", "#error broken\n", "failed to compile"),
+        (FLOAT32, "value[p][j] += pairs.value", "value[p][j] = pairs.value", "disagrees"),
+        (FLOAT32, "half > 0", "half > 1", "disagrees"),
+        (MEDIANS, "found.through <= total / 2 + slack", "false", "disagrees"),
+        (REGRESSION, "own_allowed[l] : 0", "1 : 0", "disagrees"),
     ],
-    ids=["does not compile", "tiled is wrong", "streamed is wrong"],
+    ids=["no build", "tiled", "streamed", "ties", "held scores"],
 )
-def test_a_bad_kernel_warns_once_and_the_fit_is_right(cupy, monkeypatch, rng, old, new, message):
-    source = cuda.source().replace(old, new)
-    monkeypatch.setattr(cuda, "source", lambda: source)
-    with pytest.warns(RuntimeWarning, match=f"float32 CUDA kernel on GPU 0 {message}"):
-        assert cuda.checked_kernel(cupy.ones((2, 8), np.float32)) is portable.tangents
-    data = rng.standard_normal((30, 5))  # Too few rows for a float64 round.
-    found, expected = fit_line(cupy.asarray(data)), fit_line(data, screen=False)
-    np.testing.assert_allclose(found.direction.get(), expected.direction, atol=1e-12)
+def test_a_bad_kernel_warns_once_and_the_answer_is_right(
+    cupy, monkeypatch, launched, program, old, new, message
+):
+    source = program.source().replace(old, new)
+    monkeypatch.setattr(programs.Program, "source", lambda _: source)
+    with pytest.warns(RuntimeWarning, match=f"{program.name} kernel on GPU 0 {message}"):
+        assert_its_primitive_is_right(cupy, program)
+    launched.clear()
+    assert_its_primitive_is_right(cupy, program)
+    assert not launched
+
+
+@pytest.mark.parametrize(
+    ("module", "limit"), [(median, "LONGEST_SEGMENT"), (regression, "_WORK_PER_ROW")]
+)
+def test_rows_too_long_for_a_block_take_the_portable_body(
+    cupy, monkeypatch, launched, module, limit
+):
+    monkeypatch.setattr(module, limit, 30)
+    assert_its_primitive_is_right(cupy, module.PROGRAM)
+    assert not launched
+
+
+def test_rows_that_run_out_of_steps_are_finished_by_the_portable_body(cupy, monkeypatch, rng):
+    assert REGRESSION.problem(cupy.cuda.Device()) is None
+    plan_for = regression.plan_for
+    monkeypatch.setattr(
+        regression, "plan_for", lambda *size: plan_for(*size)._replace(most_steps=6)
+    )
+    case = rng.normal(size=(30, 20)), rng.normal(size=(3, 20)), np.ones((30, 20)), np.ones((30, 3))
+    assert 0 < np.isnan(REGRESSION.run(*map(cupy.asarray, case)).get()[:, 0]).sum() < 30
+    assert_right(cupy, kernels.l1_regression, REGRESSION, case)
 
 
 def test_running_out_of_memory_is_no_verdict_on_the_kernel(cupy, monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
-    columns = cupy.ones((2, 8))
     with monkeypatch.context() as patch:
-        patch.setattr(cuda, "launch_all", exhausted)
+        patch.setattr(programs.Program, "run", exhausted)
         with pytest.raises(MemoryError):
-            cuda.checked_kernel(columns)
-    assert cuda.checked_kernel(columns) is cuda.tangents
+            MEDIANS.problem(cupy.cuda.Device())
+    assert MEDIANS.problem(cupy.cuda.Device()) is None
 
 
-def test_threads_share_one_check_for_each_dtype(cupy, monkeypatch):
-    checked, self_check = [], cuda._self_check
+def test_threads_share_one_check_for_each_program(cupy, monkeypatch):
+    checked, self_check = [], programs._self_check
     monkeypatch.setattr(
-        cuda, "_self_check", lambda dtype: checked.append(dtype) or self_check(dtype)
+        programs, "_self_check", lambda program: checked.append(program) or self_check(program)
     )
-    arrays = [cupy.ones((2, 8), dtype) for dtype in DTYPES for _ in range(3)]
     with ThreadPoolExecutor(6) as pool:
-        assert set(pool.map(cuda.checked_kernel, arrays)) == {cuda.tangents}
-    assert sorted(dtype.name for dtype in checked) == ["float32", "float64"]
+        found = pool.map(lambda each: each.problem(cupy.cuda.Device(0)), [FLOAT32, MEDIANS] * 3)
+        assert set(found) == {None}
+    assert sorted(program.name for program in checked) == [FLOAT32.name, MEDIANS.name]
 
 
 def test_a_verdict_holds_for_its_own_device_only(cupy, monkeypatch):
     if cupy.cuda.runtime.getDeviceCount() < 2:
         pytest.skip("needs two GPUs")
-    monkeypatch.setattr(cuda, "_self_check", lambda _: [None, "fails"][cupy.cuda.Device().id])
-    with cupy.cuda.Device(1):
-        on_second = cupy.ones((2, 8))
+    monkeypatch.setattr(programs, "_self_check", lambda _: [None, "fails"][cupy.cuda.Device().id])
     with warnings.catch_warnings(action="ignore"):
-        assert cuda.checked_kernel(on_second) is portable.tangents
-    assert cuda.checked_kernel(cupy.ones((2, 8))) is cuda.tangents
+        assert MEDIANS.problem(cupy.cuda.Device(1)) == "fails"
+    assert MEDIANS.problem(cupy.cuda.Device(0)) is None
 
 
 def test_work_stays_on_the_device_of_the_input(cupy, rng):

@@ -1,15 +1,21 @@
 import pytest
 
-from tests.cuda.compiler import ARCHITECTURES, KERNEL_NAMES, compile_for
+from tests.cuda.cases import PROGRAMS
+from tests.cuda.compiler import ARCHITECTURES, compile_for, supported_architectures
+from tests.cuda.shim import MOST_DYNAMIC_BYTES
 from tests.cuda.tools import require_nvrtc
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_compiles_with_nvrtc_and_does_not_spill(architecture):
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_compiles_with_nvrtc_and_does_not_spill(name, architecture):
     require_nvrtc()
-    cubin, usages = compile_for(architecture)
+    if architecture < 75 and architecture not in supported_architectures():
+        pytest.skip("needs the NVRTC of CUDA 12")
+    cubin, usages = compile_for(architecture, PROGRAMS[name])
     assert cubin.startswith(b"\x7fELF")
-    assert list(usages) == KERNEL_NAMES
-    for name, usage in usages.items():
-        assert usage.local_bytes == 0, name
-        assert 0 < usage.shared_bytes <= 48 * 1024, name
+    dynamic_bytes = MOST_DYNAMIC_BYTES if "extern __shared__" in PROGRAMS[name].source() else 0
+    for kernel, usage in usages.items():
+        assert usage.registers > 0, kernel
+        assert usage.local_bytes == 0, kernel
+        assert usage.shared_bytes + dynamic_bytes <= 48 * 1024, kernel

@@ -1,4 +1,4 @@
-"""Whole fits, with the CUDA source doing the screening on the CPU shim."""
+"""Whole fits, with the CUDA source doing the screening and the medians on the CPU shim."""
 
 import json
 
@@ -8,12 +8,18 @@ from sklearn import datasets
 
 from sharpel_gpu import SharpElPCA, fit_line, kernels
 from sharpel_gpu.kernels.tangent import cuda
+from tests.cuda import shim
+from tests.cuda.cases import MEDIANS, TANGENTS, built
 from tests.cuda.tools import ROOT
 
 
 @pytest.fixture(autouse=True)
 def through_the_shim(module, monkeypatch):
-    monkeypatch.setattr(kernels, "choose_kernel", lambda columns: module.tangents)
+    medians = shim.Module(built(MEDIANS))
+    monkeypatch.setattr(kernels, "tangents", module.body(TANGENTS))
+    monkeypatch.setattr(kernels, "weighted_medians", medians.body(MEDIANS))
+    yield
+    assert medians.launches
 
 
 @pytest.mark.parametrize("center", [True, False])

@@ -1,28 +1,25 @@
-"""The shipped kernel and launcher, on the CPU shim and, where there is one, on a card."""
-
-import mmap
+"""The tangent kernel and its launcher, on the CPU shim and, where there is one, on a card."""
 
 import numpy as np
 import pytest
 
 from sharpel_gpu.kernels import SUMMATION_DEPTH
 from sharpel_gpu.kernels.tangent import cuda, portable
-from tests.cuda import shim
-from tests.cuda.cases import DTYPES, SHAPES, STREAMED_SHAPES, TILED_SHAPES, assert_matches_portable
+from tests.cuda.cases import (
+    DTYPES,
+    SHAPES,
+    STREAMED_SHAPES,
+    TANGENTS,
+    TILED_SHAPES,
+    VIEWS,
+    assert_matches_portable,
+    spread,
+)
 
 
-def on_card(*case):
-    import cupy
-
-    return tuple(result.get() for result in cuda.tangents(*map(cupy.asarray, case)))
-
-
-@pytest.fixture(params=["forward", "reversed", pytest.param("card", marks=pytest.mark.gpu)])
-def kernel(request):
-    if request.param == "card":
-        return on_card
-    library = request.getfixturevalue("library")
-    return shim.Module(library, reverse=request.param == "reversed").tangents
+@pytest.fixture
+def kernel(body_of):
+    return body_of(TANGENTS)
 
 
 def test_the_shapes_reach_both_layouts():
@@ -59,31 +56,16 @@ def test_real_data_agree_to_rounding_and_repeat(kernel, shape, dtype):
 
 
 @pytest.mark.parametrize("shape", [(6, 7, 40), (6, 7, 2100)], ids=["tiled", "streamed"])
-@pytest.mark.parametrize(
-    "view",
-    [
-        np.asfortranarray,
-        np.flip,
-        lambda array: np.repeat(array, 3, axis=-1)[..., 1::3],
-        lambda array: np.broadcast_to(array[:1], array.shape),
-    ],
-    ids=["fortran", "reversed", "stepped", "broadcast"],
-)
+@pytest.mark.parametrize("view", VIEWS.values(), ids=VIEWS)
 def test_any_strides(module, shape, view):
-    assert_matches_portable(module.tangents, *map(view, cuda.exact_case(*shape, np.float32)))
+    assert_matches_portable(module.body(TANGENTS), *map(view, cuda.exact_case(*shape, np.float32)))
 
 
 @pytest.mark.parametrize("shape", [(2, 3, 40), (2, 3, 1100)], ids=["tiled", "streamed"])
 @pytest.mark.parametrize("far_axis", [0, 1])
 def test_offsets_beyond_32_bits(module, shape, far_axis):
     columns, pivots, slopes = cuda.exact_case(*shape, np.float32)
-    strides = [4, 4]
-    strides[far_axis] = 2**32 // (columns.shape[far_axis] - 1) // 4 * 4 + 2**16
-    # Only the pages that are touched take memory.
-    memory = mmap.mmap(-1, strides[far_axis] * columns.shape[far_axis])
-    spread = np.ndarray(columns.shape, np.float32, memory, strides=strides)
-    spread[...] = columns
-    assert_matches_portable(module.tangents, spread, pivots, slopes)
+    assert_matches_portable(module.body(TANGENTS), spread(columns, far_axis), pivots, slopes)
 
 
 def rounding_lost(kernel, column):

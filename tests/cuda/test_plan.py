@@ -1,9 +1,11 @@
-"""The launch plan, at sizes far beyond what the shim can run."""
+"""The launch plans, at sizes far beyond what the shim can run."""
 
 import itertools
 
 import pytest
 
+from sharpel_gpu.kernels.median import cuda as median
+from sharpel_gpu.kernels.regression import cuda as regression
 from sharpel_gpu.kernels.tangent import cuda
 
 HUGE_SHAPES = [
@@ -55,3 +57,23 @@ def test_tall_narrow_data_fill_the_card(shape):
     rectangles, splits = plan(shape)[1][0].grid
     assert rectangles == 1
     assert splits >= 900
+
+
+@pytest.mark.parametrize("count", [1, 50, 5000, median.LONGEST_SEGMENT])
+def test_launches_of_medians_are_short(count):
+    assert 2**25 < median.segments_per_launch(count) * max(count, 32) <= 2**26
+
+
+@pytest.mark.parametrize("n_components", [1, 2, 6, 20, 70, 200, 3000])
+@pytest.mark.parametrize("n_cells", [1, 50, 784, 990, 5000, 100_000, 10**9])
+def test_regressions_are_launched_within_the_limits_or_not_at_all(n_components, n_cells):
+    plan = regression.plan_for(n_components, n_cells)
+    products = plan.most_steps * n_components * (n_cells + n_components)
+    if regression.suits_a_block(n_components, n_cells):
+        assert products <= 2**28
+        assert plan.rows_per_launch * products <= 2**32
+        assert plan.rows_per_launch * plan.scratch_words * 8 <= 2**28
+        assert plan.scratch_words < 2**31  # A vertex is indexed by int.
+        assert plan.shared_bytes <= 47 * 1024
+    else:
+        assert n_components > 20 or n_cells >= 100_000

@@ -11,50 +11,71 @@ import pytest
 
 from sharpel_gpu.kernels.tangent import cuda
 from tests.cuda import shim
-from tests.cuda.cases import assert_matches_portable
+from tests.cuda.cases import (
+    PROGRAMS,
+    TANGENTS,
+    assert_matches_portable,
+    built,
+    median_case,
+    regression_case,
+)
 from tests.cuda.tools import ROOT, missing
 
-BARRIER_LINES = [
-    number for number, line in enumerate(cuda.source().splitlines(), 1) if "__syncthreads()" in line
+pytestmark = pytest.mark.usefixtures("compiler")
+
+BARRIER_CASES = {
+    "tangents": [cuda.exact_case(*shape, np.float32) for shape in [(64, 64, 128), (4, 4, 2048)]],
+    "medians": [median_case(200)],
+    "regression": [regression_case(4, 40, n_rows=4)],
+}
+BARRIERS = [
+    (name, number)
+    for name, program in PROGRAMS.items()
+    for number, line in enumerate(program.source().splitlines(), 1)
+    if "__syncthreads()" in line
 ]
 
 
-def mutated(old, new):
-    assert old in cuda.source()
-    return cuda.source().replace(old, new, 1)
+def mutated(program, old, new):
+    assert old in program.source()
+    return program.source().replace(old, new, 1)
 
 
-def check_both_layouts_and_orders(library, **options):
-    for reverse in (False, True):
-        kernel = shim.Module(library, reverse=reverse, **options).tangents
-        for shape in [(64, 64, 128), (4, 4, 2048)]:
-            assert_matches_portable(kernel, *cuda.exact_case(*shape, np.float32))
+def check_both_orders(name, library, **options):
+    forward, backward = (
+        shim.Module(library, reverse=reverse, **options).body(PROGRAMS[name])
+        for reverse in (False, True)
+    )
+    for case in BARRIER_CASES[name]:
+        assert_matches_portable(forward, *case, program=PROGRAMS[name])
+        np.testing.assert_array_equal(backward(*case), forward(*case))
 
 
-@pytest.mark.parametrize("line", BARRIER_LINES)
-def test_removing_any_barrier_is_noticed(library, line):
-    check_both_layouts_and_orders(library)
-    with pytest.raises(AssertionError, match="Mismatched elements"):
-        check_both_layouts_and_orders(library, removed_barrier=line)
+@pytest.mark.parametrize(("name", "line"), BARRIERS)
+def test_removing_any_barrier_is_noticed(name, line):
+    library = built(PROGRAMS[name])
+    check_both_orders(name, library)
+    with pytest.raises((AssertionError, RuntimeError), match=r"ismatch|different barriers"):
+        check_both_orders(name, library, removed_barrier=line)
 
 
-@pytest.mark.usefixtures("compiler")
-def test_a_divergent_barrier_is_noticed(tmp_path):
-    source = mutated("__syncthreads();", "if (threadIdx.x < 32) __syncthreads();")
+def test_a_divergent_barrier_is_noticed():
+    source = mutated(TANGENTS, "__syncthreads();", "if (threadIdx.x < 32) __syncthreads();")
     with pytest.raises(RuntimeError, match="different barriers"):
-        check_both_layouts_and_orders(shim.build(tmp_path, source, ["-O0"]))
+        check_both_orders("tangents", shim.build(source, TANGENTS.kernels, ("-O0",)))
 
 
 @pytest.fixture
-def run_sanitized(compiler, tmp_path):
+def run_sanitized(compiler):
     runtime = subprocess.check_output([compiler, "-print-file-name=libasan.so"], text=True).strip()
     if not Path(runtime).is_absolute():
         missing("needs libasan, the AddressSanitizer runtime of g++")
 
-    def run(source, sanitizers="address"):
-        flags = ["-O0", f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all"]
+    def run(name, source, sanitizers="address"):
+        flags = ("-O0", f"-fsanitize={sanitizers}", "-fno-sanitize-recover=all")
+        library = shim.build(source, PROGRAMS[name].kernels, flags)
         return subprocess.run(
-            [sys.executable, "-m", "tests.cuda.cases", shim.build(tmp_path, source, flags)],
+            [sys.executable, "-m", "tests.cuda.cases", name, library.path],
             env={**os.environ, "LD_PRELOAD": runtime, "ASAN_OPTIONS": "detect_leaks=0"},
             cwd=ROOT,
             capture_output=True,
@@ -64,25 +85,28 @@ def run_sanitized(compiler, tmp_path):
     return run
 
 
-def test_clean_under_the_address_and_undefined_behaviour_sanitizers(run_sanitized):
-    result = run_sanitized(cuda.source(), "address,undefined")
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_clean_under_the_address_and_undefined_behaviour_sanitizers(run_sanitized, name):
+    result = run_sanitized(name, PROGRAMS[name].source(), "address,undefined")
     assert (result.returncode, result.stdout) == (0, "all cases match\n"), result.stderr
 
 
 @pytest.mark.parametrize(
-    ("old", "new", "report"),
+    ("name", "old", "new", "report"),
     [
-        ("row < share.n_rows ?", "row <= share.n_rows ?", "heap-buffer-overflow"),
-        ("columns[TILE_ROWS][PADDED]", "columns[TILE_ROWS - 1][PADDED]", "global-buffer-overflow"),
+        ("tangents", "row < share.n_rows ?", "row <= share.n_rows ?", "heap"),
+        ("tangents", "columns[TILE_ROWS][PADDED]", "columns[TILE_ROWS - 1][PADDED]", "global"),
+        ("regression", "4 * k + k * k)", "4 * k + k * k + 1)", "heap"),
     ],
-    ids=["global memory", "shared memory"],
+    ids=["global memory", "shared memory", "shared memory sized at launch"],
 )
-def test_an_access_out_of_bounds_is_noticed(run_sanitized, old, new, report):
-    assert f"AddressSanitizer: {report}" in run_sanitized(mutated(old, new)).stderr
+def test_an_access_out_of_bounds_is_noticed(run_sanitized, name, old, new, report):
+    result = run_sanitized(name, mutated(PROGRAMS[name], old, new))
+    assert f"AddressSanitizer: {report}-buffer-overflow" in result.stderr
 
 
 def test_arguments_have_the_names_and_order_of_the_signature():
-    parameters = re.search(r"\btangents\(([^)]*)\)", cuda.source())[1].split(",")
+    parameters = re.search(r"\btangents\(([^)]*)\)", TANGENTS.source())[1].split(",")
     assert tuple(parameter.split()[-1] for parameter in parameters) == cuda.Arguments._fields
 
 

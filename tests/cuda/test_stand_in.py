@@ -4,11 +4,12 @@ import sys
 
 import pytest
 
-from tests.cuda.tools import ROOT
+from tests.cuda.tools import ROOT, require_nvrtc
 
 
 @pytest.mark.usefixtures("compiler")
 def test_gpu_tests_pass_on_the_stand_in_for_cupy():
+    require_nvrtc()
     paths = ["tests/cuda/test_card.py", "tests/cuda/test_placement.py", "tests/test_doctor.py"]
     # In a process of its own, since array-api-compat remembers which module is CuPy.
     plugins = ["-p", "tests.cuda.stand_in", "-p", "no:cacheprovider"]

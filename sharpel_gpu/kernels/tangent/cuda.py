@@ -1,20 +1,15 @@
-"""The tangent primitive on CUDA: compiles tangents.cu, checks it on the card, and launches it."""
+"""The tangent primitive on CUDA: plans the launches of tangents.cu, and makes them."""
 
 import functools
-import threading
-import warnings
-from collections.abc import Callable, Iterator
-from importlib import resources
-from typing import NamedTuple, TypeAlias
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from sharpel_gpu._support.arrays import Array, DType, namespace
-from sharpel_gpu.kernels import Kernel
+from sharpel_gpu.kernels.cuda import GetFunction, Program
 from sharpel_gpu.kernels.tangent import portable
 
-#: CuPy adds -ftz=true.
-COMPILE_OPTIONS = ("--std=c++17",)
 THREADS = 256
 
 # By item size. A display GPU kills a kernel after 2 s, and most cards are slow in float64.
@@ -62,15 +57,6 @@ class Launch(NamedTuple):
     grid: tuple[int, int]
 
 
-#: Called as a `cupy.RawKernel` is: grid, block, arguments.
-RawKernel: TypeAlias = Callable[[tuple[int, ...], tuple[int, ...], tuple], None]
-
-
-def source() -> str:
-    """Return the text of tangents.cu."""
-    return resources.files(__package__).joinpath("tangents.cu").read_text(encoding="ascii")
-
-
 def kernel_name(dtype: DType, layout: Layout) -> str:
     """Return the C++ name of one instance of the kernel."""
     real = {"float32": "float", "float64": "double"}[np.dtype(dtype).name]
@@ -111,7 +97,7 @@ def plan_launches(
 
 
 def launch_all(
-    get_function: Callable[[str], RawKernel], columns: Array, pivots: Array, slopes: Array
+    get_function: GetFunction, columns: Array, pivots: Array, slopes: Array
 ) -> tuple[Array, Array]:
     """Evaluate the primitive with a compiled module's kernels, on CuPy or NumPy arrays."""
     xp = namespace(columns)
@@ -146,22 +132,6 @@ def launch_all(
     return totals[0], totals[1]
 
 
-@functools.cache
-def _compiled(dtype: DType) -> Callable[[str], RawKernel]:
-    """Return a look-up of the kernels for `dtype`. CuPy builds them for each device that asks."""
-    import cupy
-
-    names = [kernel_name(dtype, layout) for layout in LAYOUTS]
-    module = cupy.RawModule(code=source(), options=COMPILE_OPTIONS, name_expressions=names)
-    return module.get_function
-
-
-def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array]:
-    """Evaluate the primitive on the device of `columns`; see `sharpel_gpu.kernels.tangents`."""
-    with columns.device:
-        return launch_all(_compiled(columns.dtype), columns, pivots, slopes)
-
-
 def exact_case(
     n_pivots: int, n_columns: int, n_rows: int, dtype: DType
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -175,51 +145,25 @@ def exact_case(
     return columns, random.integers(n_columns, size=n_pivots), slopes
 
 
-def _self_check(dtype: DType) -> str | None:
-    """Run each layout on ragged sizes on the current device, and say what went wrong."""
-    import cupy
-
-    for shape in [(67, 70, 150), (5, 6, 2500)]:
-        case = exact_case(*shape, dtype)
-        expected = cupy.asarray(np.stack(portable.tangents(*case)))
-        try:
-            found = cupy.stack(tangents(*map(cupy.asarray, case)))
-            if not bool((found == expected).all()):
-                return "disagrees with the portable one"
-        except MemoryError:
-            raise
-        # The compiler, the driver and the runtime have no narrower base class in common.
-        except Exception as error:
-            return f"failed to compile or run ({type(error).__name__}: {error})"
-    return None
+def _cases(dtype: DType) -> Iterator[tuple[np.ndarray, ...]]:
+    """Yield a case of ragged sizes for each layout."""
+    return (exact_case(*shape, dtype) for shape in [(67, 70, 150), (5, 6, 2500)])
 
 
-_problems: dict[tuple[int, DType], str | None] = {}
-_problems_lock = threading.Lock()
+#: By dtype, since most fits need only float32.
+PROGRAMS = {
+    dtype: Program(
+        f"{dtype} tangent",
+        ("tangent/tangents.cu",),
+        tuple(kernel_name(dtype, layout) for layout in LAYOUTS),
+        launch_all,
+        portable.tangents,
+        functools.partial(_cases, dtype),
+    )
+    for dtype in ("float32", "float64")
+}
 
 
-def kernel_problem(columns: Array) -> str | None:
-    """Say what is wrong with the kernel for the device and dtype of `columns`, if anything.
-
-    The check runs, and warns, once for each device and dtype.
-    """
-    key = (columns.device.id, columns.dtype)
-    with _problems_lock:
-        if key in _problems:
-            return _problems[key]
-        with columns.device:
-            problem = _problems[key] = _self_check(columns.dtype)
-    if problem:
-        warnings.warn(
-            f"The {columns.dtype} CUDA kernel on GPU {columns.device.id} {problem}. The portable "
-            "kernel runs on the GPU in its place, with the same results but more slowly. Please "
-            "report this with the output of `sharpel doctor`.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return problem
-
-
-def checked_kernel(columns: Array) -> Kernel:
-    """Return the CUDA kernel if it works for `columns`, and the portable one if not."""
-    return portable.tangents if kernel_problem(columns) else tangents
+def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array]:
+    """Evaluate the primitive; see `sharpel_gpu.kernels.tangents`."""
+    return PROGRAMS[columns.dtype.name](columns, pivots, slopes)
