@@ -1,11 +1,13 @@
 """The regression kernel and its launcher, on the CPU shim and, where there is one, on a card."""
 
 import functools
+import math
+import re
 
 import numpy as np
 import pytest
 
-from sharpel_gpu.kernels.regression import cuda
+from sharpel_gpu.kernels.regression import cuda, portable
 from tests.cuda import cases
 from tests.cuda.cases import BASIS_SHAPES, REGRESSION, VIEWS, regression_case
 from tests.oracles import least_absolute_deviations
@@ -88,3 +90,14 @@ def test_float32_is_solved_in_float64(body):
     case = [each.astype(np.float32) for each in regression_case(3, 20)]
     expected = REGRESSION.portable(*(each.astype(np.float64) for each in case))
     np.testing.assert_allclose(body(*case), expected.astype(np.float32), rtol=1e-6, strict=True)
+
+
+def test_the_tolerances_are_those_of_the_portable_body():
+    def constant(name):
+        product = re.search(rf"\b{name} = ([^;,]+)", REGRESSION.source())[1]
+        return math.prod(map(float.fromhex, product.split("*")))
+
+    eps = np.finfo(np.float64).eps
+    assert constant("COST_NUDGE") == portable.COST_NUDGE
+    assert constant("ZERO") == portable.ZERO_EPSILONS * eps
+    assert constant("DESCENT") == portable.DESCENT_EPSILONS * eps
