@@ -3,7 +3,7 @@
 # CUDA comes from wheels and the driver from the host, so no CUDA base image is needed.
 FROM python:3.11-slim AS base
 
-# HOME holds the caches of CuPy, Numba and matplotlib. Any user given with --user can write there.
+# HOME holds the caches of CuPy, Numba and matplotlib. The entry point gives each user a folder there.
 ENV HOME=/cache \
     NUMBA_CACHE_DIR=/cache/numba \
     NVIDIA_DRIVER_CAPABILITIES=compute,utility
@@ -35,7 +35,8 @@ USER 1000
 ENTRYPOINT ["python", "-m", "pytest"]
 
 FROM base AS runtime
-COPY --chmod=755 docker/entrypoint.sh /usr/local/bin/sharpel-entrypoint
+COPY docker/entrypoint.sh /usr/local/bin/sharpel-entrypoint
+RUN chmod 755 /usr/local/bin/sharpel-entrypoint
 USER 1000
 WORKDIR /data
 ENTRYPOINT ["sharpel-entrypoint"]

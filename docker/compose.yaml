@@ -2,7 +2,7 @@
 #
 # DATA          the folder to mount (default: the current one)
 # SHARPEL_USER  who owns the results, as uid:gid (default: 1000:1000)
-# CUDA          12 (default) or 13
+# CUDA          12 (default), or 13 for a driver from 580 and a card from compute capability 7.5
 name: sharpel
 
 x-build: &build
@@ -38,8 +38,11 @@ services:
     build:
       <<: *build
       target: test
+    volumes:
+      - test-cache:/cache
     deploy: *gpus
 
 volumes:
   # Keeps compiled kernels from one run to the next.
   cache:
+  test-cache:

@@ -71,7 +71,7 @@ def test_a_worker_killed_in_mid_fit_changes_nothing(client):
     get, client.get = client.get, killing_get
     killing_get.__self__ = client
     assert_same_fit(da.from_array(X, chunks=(500, M)))
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     assert set(client.run(os.getpid).values()) != before
 
 
