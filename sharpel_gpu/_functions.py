@@ -1,5 +1,6 @@
 """The public functions."""
 
+import functools
 import math
 import numbers
 import operator
@@ -7,10 +8,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from sharpel_gpu._execution.batches import batch_elements, in_batches
-from sharpel_gpu._execution.devices import IN_PLACE, beside, computing
+from sharpel_gpu._execution.devices import IN_PLACE, Job, Placement, beside, compute
 from sharpel_gpu._execution.table import weighted
-from sharpel_gpu._input import checks
-from sharpel_gpu._input.sources import RowMap, map_rows, opened
+from sharpel_gpu._input import admit, admit_in_memory, options
+from sharpel_gpu._input.cells import check_cells, check_weights
+from sharpel_gpu._input.convert import result_dtype
+from sharpel_gpu._input.source import Data, RowMap
 from sharpel_gpu._support.arrays import Array, move, namespace, or_one, widest_float
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.core.projection import l1_scores
@@ -82,25 +85,27 @@ def fit_line(
     >>> line.pivot, round(line.objective, 4)
     (0, 6.6667)
     """
-    checks.check_penalty(penalty)
-    checks.check_flags(screen=screen)
-    checks.check_placement(device, n_threads)
-    with opened(checks.as_matrix(X), sample_weight, device, n_threads) as source:
-        table = source.load()
-        norms = checks.checked_norms(table, source.rows)
-        xp = namespace(norms)
-        if not bool(xp.any(norms > 0)):
-            raise ValueError("X is all zero, so every line fits it alike. Check the input.")
-        if source.weights is not None:
-            table = table.map(weighted)
-        line = best_line(table, norms, norms, Search(float(penalty), bool(screen)))
-        direction = oriented(xp.astype(unit(line.coefficients), source.dtype))
-        coefficients = xp.astype(line.coefficients, source.dtype)
-        if not bool(xp.all(xp.isfinite(coefficients))):
-            raise ValueError("The line's coefficients overflow float32. Pass X as float64.")
-    return Line(
-        move(direction, source.home), move(coefficients, source.home), line.pivot, line.objective
-    )
+    options.check_penalty(penalty)
+    options.check_flags(screen=screen)
+    options.check_placement(device, n_threads)
+    source, search = admit(X), Search(float(penalty), bool(screen))
+    work = functools.partial(_line_of, search)
+    return source.fit(work, sample_weight, Job("line", source.shape), Placement(device, n_threads))
+
+
+def _line_of(search: Search, data: Data) -> Line:
+    table, norms = data.load_with_norms()
+    xp = namespace(norms)
+    if float(xp.max(norms)) == 0:
+        raise ValueError("X is all zero, so every line fits it alike. Check the input.")
+    if table.has_weights:
+        table = table.map(weighted)
+    line = best_line(table, norms, norms, search)
+    direction = oriented(xp.astype(unit(line.coefficients), data.dtype))
+    coefficients = xp.astype(line.coefficients, data.dtype)
+    if not math.isfinite(float(xp.max(xp.abs(coefficients)))):
+        raise ValueError("The line's coefficients overflow float32. Pass X as float64.")
+    return Line(direction, coefficients, line.pivot, line.objective)
 
 
 def project(X: Any, components: Any, *, norm: str = "l1") -> Array:
@@ -124,16 +129,15 @@ def project(X: Any, components: Any, *, norm: str = "l1") -> Array:
     >>> project([[2.0, 2.0, 90.0]], [[1.0, 1.0, 1.0]])
     array([[2.]])
     """
-    checks.check_choice("norm", norm, ("l1", "l2"))
-    data, basis = checks.as_matrix(X), checks.as_matrix(components, "components")
+    options.check_choice("norm", norm, ("l1", "l2"))
+    data, basis = admit(X), admit(components, "components").whole()
     if basis.shape[1] != data.shape[1]:
         raise ValueError(
             f"components has shape {tuple(basis.shape)}, but X has {data.shape[1]} columns. "
             "Give one component to a row; transpose them if they are columns."
         )
-    basis = basis.compute() if checks.is_dask(basis) else basis
     with beside(basis):
-        checks.check_cells(basis, "components")
+        check_cells(basis, "components")
         xp = namespace(basis)
         basis = xp.astype(basis, widest_float(basis))
         sizes = or_one(xp.max(xp.abs(basis), axis=1, keepdims=True))
@@ -148,10 +152,10 @@ def project(X: Any, components: Any, *, norm: str = "l1") -> Array:
         inverse = (right.T / singular) @ (left / sizes).T
     # With a full basis every norm gives the same scores.
     if norm == "l2" or basis.shape[0] == basis.shape[1]:
-        row_map = RowMap(operator.matmul, (inverse,), basis.shape[0])
+        row_map = RowMap(operator.matmul, (inverse,), basis.shape[0], "product")
     else:
         row_map = RowMap(l1_scores, (basis,), basis.shape[0])
-    return map_rows(row_map, data, "auto", None)
+    return data.map_rows(row_map, Placement())
 
 
 def weighted_median(values: Any, weights: Any, *, axis: int = -1) -> Array:
@@ -177,44 +181,47 @@ def weighted_median(values: Any, weights: Any, *, axis: int = -1) -> Array:
     >>> weighted_median([[1, 2, 3, 4], [1, 2, 3, 4]], [[1, 1, 1, 1], [5, 1, 1, 1]])
     array([3., 1.])
     """
-    data, weights = checks.as_real_array(values, "values"), checks.as_real_array(weights, "weights")
-    if checks.is_dask(data) or checks.is_dask(weights):
-        raise TypeError("weighted_median needs arrays in memory. Call .compute() first.")
-    if not (checks.is_number(axis, numbers.Integral) and -data.ndim <= axis < data.ndim):
+    data = admit_in_memory(values, "values", "weighted_median")
+    weights = admit_in_memory(weights, "weights", "weighted_median")
+    if not (options.is_number(axis, numbers.Integral) and -data.ndim <= axis < data.ndim):
         raise ValueError(f"axis={axis!r} is not an axis of values, of shape {tuple(data.shape)}.")
     length = data.shape[axis]
     if length == 0:
         raise ValueError("values is empty along axis, so it has no median.")
 
-    home = data
-    with computing(data, IN_PLACE, None) as data:
-        xp, wide = namespace(data), widest_float(data)
-        precision = float(xp.finfo(checks.result_dtype(weights, data)).eps)
-        weights = move(weights, data, wide)
-        checks.check_weights(weights, "weights")
-        if tuple(weights.shape) == (length,):
-            weights = xp.reshape(weights, (length,) + (1,) * (data.ndim - 1 - axis % data.ndim))
-        try:
-            weights = xp.broadcast_to(weights, data.shape)
-        except (ValueError, RuntimeError):
-            raise ValueError(
-                f"weights of shape {tuple(weights.shape)} do not fit values of shape "
-                f"{tuple(data.shape)}. Give one weight for each value along axis."
-            ) from None
-        shape = tuple(extent for d, extent in enumerate(data.shape) if d != axis % data.ndim)
-        segments, weights = (
-            xp.reshape(xp.moveaxis(each, axis, -1), (math.prod(shape), length))
-            for each in (xp.astype(data, checks.result_dtype(data, data), copy=False), weights)
-        )
-        if not bool(xp.all(xp.isfinite(segments))):
-            raise ValueError("values contains NaN or infinity. Drop or replace them.")
-        largest = xp.max(weights, axis=1, keepdims=True)
-        if not bool(xp.all(largest > 0)):
-            raise ValueError("weights are all zero along axis. Give some value a positive weight.")
+    work = functools.partial(_medians_along, weights, axis)
+    return move(compute(work, data, Job("median", tuple(data.shape)), Placement(IN_PLACE)), data)
 
-        def medians(part: slice) -> tuple[Array, ...]:
-            shrunk = weights[part, :] / largest[part, :]  # so that their sum cannot overflow
-            return segment_medians(segments[part, :], shrunk, precision=precision)
 
-        (result,) = in_batches(medians, segments.shape[0], batch_elements(data) // length)
-        return move(xp.reshape(result, shape) if shape else result[0], home)
+def _medians_along(weights: Array, axis: int, data: Array) -> Array:
+    length = data.shape[axis]
+    xp, wide = namespace(data), widest_float(data)
+    precision = float(xp.finfo(result_dtype(weights, data)).eps)
+    weights = move(weights, data, wide)
+    check_weights(weights, "weights")
+    if tuple(weights.shape) == (length,):
+        weights = xp.reshape(weights, (length,) + (1,) * (data.ndim - 1 - axis % data.ndim))
+    try:
+        weights = xp.broadcast_to(weights, data.shape)
+    except (ValueError, RuntimeError):
+        raise ValueError(
+            f"weights of shape {tuple(weights.shape)} do not fit values of shape "
+            f"{tuple(data.shape)}. Give one weight for each value along axis."
+        ) from None
+    shape = tuple(extent for d, extent in enumerate(data.shape) if d != axis % data.ndim)
+    segments, weights = (
+        xp.reshape(xp.moveaxis(each, axis, -1), (math.prod(shape), length))
+        for each in (xp.astype(data, result_dtype(data, data), copy=False), weights)
+    )
+    if not bool(xp.all(xp.isfinite(segments))):
+        raise ValueError("values contains NaN or infinity. Drop or replace them.")
+    largest = xp.max(weights, axis=1, keepdims=True)
+    if not bool(xp.all(largest > 0)):
+        raise ValueError("weights are all zero along axis. Give some value a positive weight.")
+
+    def medians(part: slice) -> tuple[Array, ...]:
+        shrunk = weights[part, :] / largest[part, :]  # so that their sum cannot overflow
+        return segment_medians(segments[part, :], shrunk, precision=precision)
+
+    (result,) = in_batches(medians, segments.shape[0], batch_elements(data) // length)
+    return xp.reshape(result, shape) if shape else result[0]

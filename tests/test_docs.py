@@ -7,8 +7,7 @@ from pathlib import Path
 import matplotlib
 import pytest
 
-from sharpel_gpu import _functions
-from sharpel_gpu._estimator import sharpel
+import sharpel_gpu
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -27,9 +26,11 @@ def test_examples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "__main__"})
 
 
-@pytest.mark.parametrize("module", [_functions, sharpel])
-def test_docstring_examples(module):
-    results = doctest.testmod(module)
+@pytest.mark.parametrize("name", sharpel_gpu.__all__)
+def test_docstring_examples(name):
+    public = getattr(sharpel_gpu, name)
+    example = doctest.DocTestParser().get_doctest(public.__doc__, {name: public}, name, None, None)
+    results = doctest.DocTestRunner(verbose=False).run(example)
     assert results.attempted
     assert not results.failed
 

@@ -6,34 +6,35 @@ import os
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sharpel_gpu._estimator.state import slots
 from sharpel_gpu._support.files import atomic_path
+from sharpel_gpu.core.model import RobustModel, SharpElModel
 
-FORMAT_NAME = "sharpel_gpu.SharpElPCA"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_LABEL_PREFIX = "sharpel_gpu."
+#: The record that each estimator fits, by the estimator's name.
+RECORDS: dict[str, type] = {"SharpElPCA": SharpElModel, "RobustPCA": RobustModel}
 
-#: Each stored array: the attribute that holds it, and its shape in k components and m columns.
-ARRAYS = {
-    "components": ("components_", "km"),
-    "center": ("center_", "m"),
-    "scale": ("scale_", "m"),
-    "pivots": ("pivots_", "k"),
-    "objectives": ("objectives_", "k"),
-    "explained_dispersion_ratio": ("explained_dispersion_ratio_", "k"),
-    "typical_deviation": ("_typical_deviation", "m"),
-    "rounding_offsets": ("_rounding_offsets", "m"),
-    "score_center": ("_score_center", "k"),
-    "score_scale": ("_score_scale", "k"),
-}
-#: Each stored number, and the attribute that holds it.
-NUMBERS = {
-    "score_cutoff": "_score_cutoff",
-    "orthogonal_cutoff": "_orthogonal_cutoff",
-    "rounding_share": "_rounding_share",
-}
+
+class Saved(NamedTuple):
+    """An estimator as a file holds it."""
+
+    estimator: str
+    params: dict[str, Any]
+    attributes: dict[str, Any]  # on the host
+
+
+def upgraded(estimator: str, attributes: dict[str, Any]) -> dict[str, Any]:
+    """Bring the fitted attributes of any released format, from a file or a pickle, up to date."""
+    lacking = {slot.attribute: None for slot in slots(RECORDS[estimator]) if slot.optional}
+    # Format 1 judged its fills by these, which nothing reads now.
+    return lacking | {
+        name: each for name, each in attributes.items() if name != "_typical_deviation"
+    }
 
 
 def _plain_number(number: Any) -> bool | int | float:
@@ -42,16 +43,20 @@ def _plain_number(number: Any) -> bool | int | float:
     return int(number) if isinstance(number, numbers.Integral) else float(number)
 
 
-def write_model(
-    path: str | os.PathLike[str], params: dict[str, Any], state: dict[str, Any]
-) -> None:
-    """Write the estimator's parameters and its fitted attributes, which are on the host."""
-    names = state.get("feature_names_in_")
-    settings = {"params": params, "feature_names": None if names is None else list(names)}
-    contents = {key: state[attribute] for key, (attribute, _) in ARRAYS.items()}
-    contents |= {key: state[attribute] for key, attribute in NUMBERS.items()}
+def write_model(path: str | os.PathLike[str], saved: Saved) -> None:
+    """Write a fitted estimator, all at once."""
+    names = saved.attributes.get("feature_names_in_")
+    settings = {
+        "params": saved.params,
+        "feature_names": None if names is None else list(names),
+        "reading": saved.attributes.get("_reading"),
+    }
+    entries = {
+        slot.key: saved.attributes[slot.attribute] for slot in slots(RECORDS[saved.estimator])
+    }
+    contents = {key: entry for key, entry in entries.items() if entry is not None}
     contents |= {
-        "format": FORMAT_NAME,
+        "format": _LABEL_PREFIX + saved.estimator,
         "format_version": FORMAT_VERSION,
         "settings": json.dumps(settings, default=_plain_number),
     }
@@ -71,34 +76,41 @@ def _read_archive(path: Path) -> dict[str, np.ndarray]:
         file.seek(0)
         with np.load(file, allow_pickle=False) as archive:
             # A foreign archive may be huge, so look at its label before reading it.
-            if "format" not in archive or str(archive["format"]) != FORMAT_NAME:
+            if "format" not in archive or not str(archive["format"]).startswith(_LABEL_PREFIX):
                 return {}
             return dict(archive)
 
 
-def _unpacked(contents: dict[str, np.ndarray]) -> tuple[dict[str, Any], dict[str, Any]]:
-    extents = dict(zip("km", contents["components"].shape, strict=True))
-    shapes = {key: tuple(extents[axis] for axis in axes) for key, (_, axes) in ARRAYS.items()}
-    for key, shape in (shapes | dict.fromkeys(NUMBERS, ())).items():
-        if contents[key].shape != shape or not np.isfinite(contents[key]).all():
-            raise ValueError(f"{key} is not a finite array of shape {shape}")
-    state: dict[str, Any] = {attribute: contents[key] for key, (attribute, _) in ARRAYS.items()}
-    state |= {attribute: float(contents[key]) for key, attribute in NUMBERS.items()}
+def _unpacked(contents: dict[str, np.ndarray]) -> Saved:
+    estimator = str(contents["format"]).removeprefix(_LABEL_PREFIX)
+    extents: dict[str, int] = {}
+    state: dict[str, Any] = {}
+    for slot in slots(RECORDS[estimator]):
+        if slot.optional and slot.key not in contents:
+            continue
+        entry = contents[slot.key]
+        extents = dict(zip(slot.axes, entry.shape, strict=True)) | extents
+        shape = tuple(extents[axis] for axis in slot.axes)
+        if entry.shape != shape or not np.isfinite(entry).all():
+            raise ValueError(f"{slot.key} is not a finite array of shape {shape}")
+        state[slot.attribute] = entry if slot.axes else entry.item()
     state |= {"n_components_": extents["k"], "n_features_in_": extents["m"]}
     settings = json.loads(str(contents["settings"]))
     if settings["feature_names"] is not None:
         names = np.array(settings["feature_names"], dtype=object)
         state["feature_names_in_"] = names.reshape(extents["m"])
-    return dict(settings["params"]), state
+    if settings.get("reading") is not None:
+        state["_reading"] = settings["reading"]
+    return Saved(estimator, dict(settings["params"]), upgraded(estimator, state))
 
 
-def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the parameters and the fitted attributes that `write_model` stored."""
+def read_model(path: str | os.PathLike[str]) -> Saved:
+    """Return what `write_model` stored, in this release or an earlier one."""
     damage = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, TypeError, ValueError)
     try:
         contents = _read_archive(Path(path))
         version = int(contents["format_version"]) if contents else None
-        if version == FORMAT_VERSION:
+        if version in range(1, FORMAT_VERSION + 1):
             return _unpacked(contents)
     except (*damage, NotImplementedError) as error:
         raise ValueError(
@@ -106,10 +118,10 @@ def read_model(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, 
         ) from error
     if version is None:
         raise ValueError(
-            f"{path} is not a sharpel_gpu model. Give a file that SharpElPCA.save wrote, such as "
+            f"{path} is not a sharpel_gpu model. Give a file that `save` wrote, such as "
             "the model.npz of `sharpel fit`."
         )
     raise ValueError(
-        f"{path} has format version {version}, but this release reads version {FORMAT_VERSION}. "
+        f"{path} has format version {version}, but this release reads up to {FORMAT_VERSION}. "
         "Upgrade sharpel-gpu to open a newer file."
     )

@@ -3,9 +3,9 @@
 import functools
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import array_api_compat
 import numpy as np
@@ -23,6 +23,28 @@ IN_PLACE = "in place"
 
 # The input, the centred table, two residuals during deflation, and room for batches.
 _TABLE_COPIES = 5
+
+
+Result = TypeVar("Result")
+
+
+class Placement(NamedTuple):
+    """The user's options for where to compute."""
+
+    device: str = "auto"
+    n_threads: int | None = None
+
+
+class Job(NamedTuple):
+    """What a call is about to do, as far as its time and memory depend on it."""
+
+    #: Fits: "line", "sharpel", "robust". Row maps: "transform" (L1 scores), "cells" (the robust
+    #: judgement of each cell), "product" (a few matrix products). And "median".
+    kind: str
+    shape: tuple[int, ...]
+    n_components: int = 1
+    refine: str | None = None
+    impute: bool = False
 
 
 class Choice(NamedTuple):
@@ -193,7 +215,7 @@ def _placed(data: Array, device: str) -> Array:
 
 
 @contextmanager
-def computing(data: Array, device: str, n_threads: int | None) -> Iterator[Array]:
+def _computing(data: Array, device: str, n_threads: int | None) -> Iterator[Array]:
     """Yield `data` on the device that computes, with that device current and its threads ready."""
     data = _placed(data, device)
     on_gpu = array_api_compat.is_cupy_array(data)
@@ -209,3 +231,9 @@ def computing(data: Array, device: str, n_threads: int | None) -> Iterator[Array
             if on_gpu:
                 raise MemoryError(_shortage(data.shape, data.device.id, free)) from error
             raise
+
+
+def compute(work: Callable[[Array], Result], data: Array, job: Job, placement: Placement) -> Result:
+    """Call `work` with `data` on the device that computes. It must be safe to call again."""
+    with _computing(data, *placement) as placed:
+        return work(placed)

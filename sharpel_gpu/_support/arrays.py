@@ -1,6 +1,8 @@
 """Small helpers over the array API, shared by every layer."""
 
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import array_api_compat
@@ -160,3 +162,16 @@ def lengths(vectors: Array, axis: int = 0) -> Array:
     largest = or_one(xp.max(xp.abs(vectors), axis=axis, keepdims=True))
     shrunk = vectors / largest
     return xp.sqrt(xp.sum(shrunk * shrunk, axis=axis)) * xp.squeeze(largest, axis=axis)
+
+
+def map_arrays(value: Any, function: Callable[[Array], Array]) -> Any:
+    """Apply `function` to each array in `value`, looking inside tuples and dataclasses."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        names = (field.name for field in dataclasses.fields(value))
+        changes = {name: map_arrays(getattr(value, name), function) for name in names}
+        return dataclasses.replace(value, **changes)
+    if isinstance(value, tuple):
+        items = [map_arrays(item, function) for item in value]
+        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
+    is_array = hasattr(value, "shape") and not isinstance(value, type | np.generic | np.dtype)
+    return function(value) if is_array else value

@@ -1,6 +1,44 @@
-"""Errors that carry more than a message."""
+"""Errors and warnings that carry more than a message."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Sequence
 
 from sharpel_gpu._support.messages import listed
+
+_MOST_ROWS_NAMED = 5
+
+
+class RowWarning(UserWarning):
+    """A warning that names rows, which the command line renames by their place in the file.
+
+    Its arguments are a text with `{rows}` in it, and the rows' positions.
+    """
+
+    def reworded(self, label_row: Callable[[int], str], suffix: str = "") -> str:
+        """Return the message, with each row named by `label_row`."""
+        text, rows = self.args
+        shown = ", ".join(map(label_row, rows[:_MOST_ROWS_NAMED]))
+        if len(rows) > _MOST_ROWS_NAMED:
+            shown += f" and {len(rows) - _MOST_ROWS_NAMED:,} more"
+        return str(text).replace("{rows}", shown + suffix, 1)
+
+    def __str__(self) -> str:
+        return self.reworded("row {}".format, " (counting from 0)")
+
+
+def warn(caution: str | Warning) -> None:
+    """Issue a `UserWarning` at the line of the user's code that called the package."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("sharpel_gpu.", "sklearn.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(caution, UserWarning, stacklevel=level)
+
+
+def warn_of_empty_rows(rows: Sequence[int]) -> None:
+    """Say that these rows have no cell to compute from."""
+    text = "There is no observed cell in {rows}. Such a row gets NaN scores, and no flag."
+    warn(RowWarning(text, list(rows)))
 
 
 class TooFewCellsError(ValueError):

@@ -27,3 +27,8 @@ def listed(items: Sequence[object], most: int = _MOST_LISTED) -> str:
     """Join the first few items, quoting those that are text, and count the rest."""
     shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def column_labels(positions: Sequence[int], names: Sequence[str] | None) -> str:
+    """Name some columns for a message: by their names if they have any, else by number."""
+    return listed([position if names is None else str(names[position]) for position in positions])

@@ -1,28 +1,11 @@
 """The outlier map of ROBPCA (Hubert, Rousseeuw and Vanden Branden), and shares of dispersion."""
 
-from typing import NamedTuple
-
 from sharpel_gpu._execution.table import Arrays, Block, Table, weighted
 from sharpel_gpu._support.arrays import Array, epsilon, full, lengths, namespace, or_one
+from sharpel_gpu.core.model import Calibration, Rounding
 from sharpel_gpu.core.statistics import column_spread
 
 _NORMAL_QUANTILE = 1.96
-
-
-class Rounding(NamedTuple):
-    """Rounding may have moved the centred cell x_j by share·(|x_j| + offsets_j)."""
-
-    share: float
-    offsets: Array  # (m,)
-
-
-class Calibration(NamedTuple):
-    """What the outlier map remembers of the training data."""
-
-    score_center: Array  # (k,)
-    score_scale: Array  # (k,)
-    orthogonal_cutoff: float
-    rounding: Rounding
 
 
 def rounding_of(norms: Array, center: Array, input_epsilon: float) -> Rounding:
@@ -42,16 +25,15 @@ def _projected(columns: Array, components: Array) -> Arrays:
     return scores, columns - components.T @ scores
 
 
-def decompose(
-    columns: Array, components: Array, cutoff: float, share: float, offsets: Array
-) -> Arrays:
+def decompose(columns: Array, components: Array, cutoff: float, rounding: Rounding) -> Arrays:
     """Split rows, shape (m, n), into scores (k, n) and distances from the subspace (n,).
 
     A distance that rounding explains in every cell is capped at `cutoff`, so it flags nothing.
     """
     xp = namespace(columns)
     scores, residuals = _projected(columns, components)
-    errors, sizes = share * (xp.abs(columns) + offsets[:, None]), xp.abs(components)
+    errors = rounding.share * (xp.abs(columns) + rounding.offsets[:, None])
+    sizes = xp.abs(components)
     is_noise = xp.all(xp.abs(residuals) <= errors + sizes.T @ (sizes @ errors), axis=0)
     distances = lengths(residuals)
     return scores, xp.where(is_noise & (distances > cutoff), full((1,), cutoff, scores), distances)
@@ -101,4 +83,5 @@ def calibrate(centered: Table, components: Array, rounding: Rounding) -> tuple[C
     (dispersions,) = coordinates.sum(_dispersions)
     drops = dispersions[:-1] - dispersions[1:]
     shares = xp.maximum(drops, xp.zeros_like(drops)) / or_one(dispersions[0])
-    return Calibration(median[:-1], xp.maximum(scale[:-1], least_scale), cutoff, rounding), shares
+    score_scale, along = xp.maximum(scale[:-1], least_scale), score_cutoff(components.shape[0])
+    return Calibration(median[:-1], score_scale, along, cutoff, rounding, float(mad[-1])), shares

@@ -3,11 +3,21 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Block, LocalTable, Table, column_norms, total_weight
-from sharpel_gpu._support.arrays import Array, DType, full, namespace, or_one, transposed
+from sharpel_gpu._support.arrays import (
+    Array,
+    DType,
+    device_of,
+    full,
+    indices,
+    namespace,
+    or_one,
+    transposed,
+)
 from sharpel_gpu.core import outliers
+from sharpel_gpu.core.model import Rounding, SharpElModel
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.rank import rank_along
 from sharpel_gpu.core.sharpel import missing
@@ -25,31 +35,24 @@ class Recipe:
     center: bool
     scale: bool
     refine: str | None
+    impute: bool
     search: Search
-    dtype: DType  # of the input, and so of the results
     tick: Callable[[], None]  # called after each round of refinement or imputation
 
 
-class Model(NamedTuple):
-    """A finished fit."""
+class Fit(NamedTuple):
+    """A finished fit, and what the user may need to be told of it."""
 
-    components: Array  # (k, m)
-    center: Array  # (m,), in the data's units
-    scale: Array  # (m,)
+    model: SharpElModel
     flat_columns: Array  # (m,) bool: scaled by something other than their MAD, which is zero
-    typical: Array  # (m,): the mean absolute value of each centred, scaled column, or else one
-    pivots: list[int]
-    objectives: list[float]
     rank: int  # of the data, if that is below k; else k
-    shares: Array  # (k,)
-    calibration: outliers.Calibration
 
 
 class _ScaledFit(NamedTuple):
     center: Array  # in scaled units
     components: Array
     lines: Lines
-    rounding: outliers.Rounding
+    rounding: Rounding
     centered: Table
     norms: Array  # of its columns
 
@@ -58,11 +61,11 @@ def _divided(block: Block, scale: Array) -> Block:
     return Block(block.columns / scale[:, None], block.weights)
 
 
-def _fit_centered(centered: Table, center: Array, recipe: Recipe) -> _ScaledFit:
+def _fit_centered(centered: Table, center: Array, recipe: Recipe, dtype: DType) -> _ScaledFit:
     """Fit a table from which `center` was subtracted already."""
     norms = column_norms(centered)
     lines = fit_lines(centered, norms, recipe.n_components, recipe.search)
-    precision = float(namespace(center).finfo(recipe.dtype).eps)
+    precision = float(namespace(center).finfo(dtype).eps)
     rounding = outliers.rounding_of(norms, center, precision)
     if recipe.refine is None:
         return _ScaledFit(center, lines.components, lines, rounding, centered, norms)
@@ -84,7 +87,7 @@ def _fit_centered(centered: Table, center: Array, recipe: Recipe) -> _ScaledFit:
     )
 
 
-def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) -> Model:
+def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) -> Fit:
     xp = namespace(scale)
     # Calibrate with the components as the user gets them: rounding can change which sign leads.
     components = xp.astype(oriented(xp.astype(fit.components, dtype)), scale.dtype)
@@ -95,18 +98,16 @@ def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) 
     rank = len(pivots) - pivots.count(NO_PIVOT)
     if rank > 1:
         rank = rank_along(fit.centered, sizes, components[:rank, :], fit.rounding.share)
-    return Model(
-        components,
-        center,
-        scale,
-        flat_columns,
-        or_one(sizes),
-        pivots,
-        objectives,
-        rank,
-        shares,
-        calibration,
+    model = SharpElModel(
+        components=xp.astype(components, dtype),
+        center=xp.astype(center, dtype),
+        scale=xp.astype(scale, dtype),
+        calibration=calibration,
+        pivots=indices(pivots, scale),
+        objectives=xp.asarray(objectives, dtype=scale.dtype, device=device_of(scale)),
+        explained_dispersion_ratio=xp.astype(shares, dtype),
     )
+    return Fit(model, flat_columns, rank)
 
 
 def _locate(table: Table, recipe: Recipe, *, medians: bool) -> tuple[Array, Array, Array]:
@@ -118,7 +119,7 @@ def _locate(table: Table, recipe: Recipe, *, medians: bool) -> tuple[Array, Arra
     return column_medians(table) if medians else zeros, zeros + 1, zeros != 0
 
 
-def fit_model(load: Callable[[], Table], recipe: Recipe) -> Model:
+def fit_model(load: Callable[[], Table], recipe: Recipe, dtype: DType) -> Fit:
     """Fit a complete table. It is loaded here, so that no caller keeps the raw copy alive."""
     table = load()
     center, scale, flat_columns = _locate(table, recipe, medians=recipe.center)
@@ -127,11 +128,11 @@ def fit_model(load: Callable[[], Table], recipe: Recipe) -> Model:
     if recipe.scale:
         table = table.map(_divided, scale)
     return _finished(
-        _fit_centered(table, center / scale, recipe), scale, flat_columns, recipe.dtype
+        _fit_centered(table, center / scale, recipe, dtype), scale, flat_columns, dtype
     )
 
 
-def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe) -> Model:
+def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe, dtype: DType) -> Fit:
     """Fit (n, m) rows in the widest float that hold NaN, with weights of shape (n,)."""
     known, observed = missing.split_gaps(rows)
     medians, scale, flat_columns = _locate(
@@ -139,7 +140,7 @@ def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe) -> Model:
     )
     del known, observed
 
-    def with_components(count: int) -> Model:
+    def with_components(count: int) -> Fit:
         def fit(filled: Array, eligible: Array) -> _ScaledFit:
             table: Table = LocalTable.from_rows(filled, weights)
             center = column_medians(table) if recipe.center else medians * 0
@@ -147,58 +148,50 @@ def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe) -> Model:
             search = dataclasses.replace(recipe.search, eligible=eligible)
             recipe.tick()
             return _fit_centered(
-                table, center, dataclasses.replace(recipe, n_components=count, search=search)
+                table, center, dataclasses.replace(recipe, n_components=count, search=search), dtype
             )
 
         result = missing.impute(
             rows / scale, weights, medians / scale, fit, n_components=count, center=recipe.center
         )
-        return _finished(result, scale, flat_columns, recipe.dtype)
+        return _finished(result, scale, flat_columns, dtype)
 
     if isinstance(recipe.n_components, int):
         return with_components(recipe.n_components)
     # Unsettled fills count as dispersion, so a share is judged only once they have settled.
     for count in range(1, rows.shape[1] + 1):
-        model = with_components(count)
-        if not 0 < float(namespace(rows).sum(model.shares)) < recipe.n_components:
+        found = with_components(count)
+        if (
+            not 0
+            < float(namespace(rows).sum(found.model.explained_dispersion_ratio))
+            < recipe.n_components
+        ):
             break
-    return model
+    return found
 
 
-def scores_of(
-    rows: Array, center: Array, scale: Array, components: Array, typical: Array, norm: str
-) -> Array:
+def _typical(model: SharpElModel) -> Array:
+    return or_one(model.calibration.score_scale @ abs(model.components))
+
+
+def scores_of(rows: Array, model: SharpElModel, norm: str) -> Array:
     """Project (n, m) rows, which may hold NaN, on orthonormal components; returns (n, k)."""
-    xp = namespace(rows)
-    rows = (rows - center) / scale
+    xp, components = namespace(rows), model.components
+    rows = (rows - model.center) / model.scale
     # With a full basis every norm gives the same scores.
     if norm == "l2" or components.shape[0] == components.shape[1]:
-        return missing.fill_gaps(rows, components, typical) @ components.T
+        return missing.fill_gaps(rows, components, _typical(model)) @ components.T
     if bool(xp.any(xp.isnan(rows))):
-        return missing.scores_despite_gaps(rows, components, typical)
+        return missing.scores_despite_gaps(rows, components, _typical(model))
     return l1_scores(rows, components)
 
 
-def rows_of(scores: Array, center: Array, scale: Array, components: Array) -> Array:
-    """Turn (n, k) scores back into (n, m) rows."""
-    return scores @ components * scale + center
-
-
-def distances_of(
-    rows: Array,
-    center: Array,
-    scale: Array,
-    components: Array,
-    typical: Array,
-    score_center: Array,
-    score_scale: Array,
-    *limits: Any,
-) -> Array:
-    """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2).
-
-    `limits` are the orthogonal cut-off and the fields of the `Rounding`.
-    """
-    filled = missing.fill_gaps((rows - center) / scale, components, typical)
-    scores, distances = outliers.decompose(transposed(filled), components, *limits)
-    along = outliers.score_distances(scores, score_center, score_scale)
+def distances_of(rows: Array, model: SharpElModel, cutoff: float) -> Array:
+    """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2)."""
+    components, calibration = model.components, model.calibration
+    filled = missing.fill_gaps((rows - model.center) / model.scale, components, _typical(model))
+    scores, distances = outliers.decompose(
+        transposed(filled), components, cutoff, calibration.rounding
+    )
+    along = outliers.score_distances(scores, calibration.score_center, calibration.score_scale)
     return namespace(rows).stack([along, distances], axis=1)

@@ -1,13 +1,14 @@
 """Improve a SharpEl fit: by alternating L1 fits, or by least squares on the rows that fit well."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import in_batches
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
 from sharpel_gpu._support.arrays import Array, count_true, full, namespace, or_one, transposed
 from sharpel_gpu.core.median import segment_medians
-from sharpel_gpu.core.outliers import Rounding, calibrate, decompose
+from sharpel_gpu.core.model import Rounding
+from sharpel_gpu.core.outliers import calibrate, decompose
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.rank import compressed
 from sharpel_gpu.core.sharpel.deflation import completed, new_direction, spare_direction
@@ -100,9 +101,9 @@ def refine_l1(
 
 
 def _trimmed(
-    block: Block, center: Array, components: Array, cutoff: float, *rounding: Any
+    block: Block, center: Array, components: Array, cutoff: float, rounding: Rounding
 ) -> Block:
-    _, distances = decompose(shifted(block, center).columns, components, cutoff, *rounding)
+    _, distances = decompose(shifted(block, center).columns, components, cutoff, rounding)
     kept = namespace(distances).astype(distances <= cutoff, distances.dtype)
     return Block(block.columns, row_weights(block) * kept)
 
@@ -133,7 +134,7 @@ def refine_trim(
     seen: set[tuple[float, float]] = set()
     for _ in range(_MOST_ROUNDS):
         calibration, _ = calibrate(table.map(shifted, fit.center), fit.components, rounding)
-        kept = table.map(_trimmed, *fit, calibration.orthogonal_cutoff, *rounding, has_weights=True)
+        kept = table.map(_trimmed, *fit, calibration.orthogonal_cutoff, rounding, has_weights=True)
         sums, weight = kept.sum(_sums)
         # The same rows give the same sums to the bit, be it a fixed point or a cycle.
         fingerprint = float(weight), float(xp.sum(xp.abs(sums)))

@@ -7,7 +7,7 @@ results back, so the client needs no GPU.
 import copy
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import array_api_compat
 import dask
@@ -15,14 +15,9 @@ import dask.array as da
 import numpy as np
 
 from sharpel_gpu._execution.batches import even_slices
-from sharpel_gpu._execution.devices import IN_PLACE, beside, choose_device
+from sharpel_gpu._execution.devices import beside, choose_device
 from sharpel_gpu._execution.table import Arrays, Block, Table, add_up, block_slices, load_block
-from sharpel_gpu._input.checks import result_dtype
-from sharpel_gpu._support.arrays import Array, move, to_numpy, upload
-from sharpel_gpu._support.errors import TooFewCellsError
-
-if TYPE_CHECKING:
-    from sharpel_gpu._input.sources import RowMap
+from sharpel_gpu._support.arrays import Array, map_arrays, move, to_numpy, upload
 
 # Every round trip costs milliseconds, so batches on the client are far larger than a cache.
 _BUDGET = 2**22
@@ -50,7 +45,8 @@ def _to_gpu(chunk: Array) -> Array:
     return chunk if array_api_compat.is_cupy_array(chunk) else upload(chunk)
 
 
-def _refuse_numbered_gpu(device: str) -> None:
+def refuse_numbered_gpu(device: str) -> None:
+    """Refuse "cuda:N"."""
     if device.startswith("cuda:"):
         raise ValueError(
             f'device="{device}" names one GPU, but each Dask worker uses its own. Use "cuda".'
@@ -59,7 +55,6 @@ def _refuse_numbered_gpu(device: str) -> None:
 
 def placed(data: da.Array, device: str) -> da.Array:
     """Move the chunks lazily to where `device` says. With "auto" they stay where they are."""
-    _refuse_numbered_gpu(device)
     on_gpu = array_api_compat.is_cupy_array(data._meta)
     if device == "cuda" and not on_gpu:
         return data.map_blocks(_to_gpu, meta=data._meta)
@@ -76,8 +71,7 @@ class _Call(NamedTuple):
 
     def __call__(self, block: Block) -> Any:
         like = block.columns
-        args = [move(arg, like) if isinstance(arg, np.ndarray) else arg for arg in self.args]
-        return self.function(block, *args)
+        return self.function(block, *map_arrays(self.args, lambda array: move(array, like)))
 
 
 class _Program:
@@ -201,32 +195,3 @@ class DaskTable(Table):
         while len(tasks) > 1:
             tasks = [dask.delayed(_add)(*tasks[part]) for part in even_slices(len(tasks), _FAN_IN)]
         return tuple(_computed(tasks)[0])
-
-
-class _ChunkMap:
-    """A row map for one chunk, which knows where in the array that chunk starts."""
-
-    def __init__(self, row_map: "RowMap", heights: tuple[int, ...], device: str) -> None:
-        args = tuple(to_numpy(arg) if hasattr(arg, "shape") else arg for arg in row_map.args)
-        self.row_map = row_map._replace(args=args)
-        self.device = IN_PLACE if device == "auto" else device
-        self.starts = np.cumsum((0, *heights)).tolist()
-
-    def __call__(self, chunk: Array, block_id: tuple[int, int] = (0, 0)) -> Array:
-        if chunk.shape[0] == 0:
-            return move(np.empty((0, self.row_map.width), result_dtype(chunk, np.zeros(1))), chunk)
-        start = self.starts[block_id[0]]
-        try:
-            return self.row_map(chunk, self.device, 1)  # The scheduler owns the threads.
-        except TooFewCellsError as error:
-            raise TooFewCellsError([start + row for row in error.rows], error.needed) from None
-        except ValueError as error:
-            raise ValueError(f"In the chunk that starts at row {start}: {error}") from None
-
-
-def map_chunks(row_map: "RowMap", data: da.Array, device: str) -> da.Array:
-    """Apply a row map lazily."""
-    _refuse_numbered_gpu(device)
-    meta = da.utils.meta_from_array(data, dtype=result_dtype(data, np.zeros(1)))
-    chunks = (data.chunks[0], (row_map.width,))
-    return data.map_blocks(_ChunkMap(row_map, data.chunks[0], device), chunks=chunks, meta=meta)

@@ -1,0 +1,76 @@
+"""Lay a model's record out flat, as attributes or as entries of a file, and put it together."""
+
+import functools
+import typing
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+
+class Slot(NamedTuple):
+    """One array or number of a model."""
+
+    key: str  # in the model file
+    attribute: str  # of the estimator
+    path: tuple[str, ...]  # of fields, from the model down
+    axes: str  # empty for a number
+    optional: bool
+
+
+class _Field(NamedTuple):
+    name: str
+    record: type | None  # its class, if it is a record itself
+    note: str  # the axes of an array, or the prefix of a record
+    optional: bool
+
+
+@functools.cache
+def _fields(record: type) -> list[_Field]:
+    fields = []
+    for name, hint in typing.get_type_hints(record, include_extras=True).items():
+        is_annotated = typing.get_origin(hint) is typing.Annotated
+        kind, note = typing.get_args(hint) if is_annotated else (hint, "")
+        first, *others = typing.get_args(kind) or (kind,)
+        fields.append(
+            _Field(name, first if hasattr(first, "_fields") else None, note, bool(others))
+        )
+    return fields
+
+
+def _slots(record: type, path: tuple[str, ...], prefix: str, optional: bool) -> Iterator[Slot]:
+    for field in _fields(record):
+        inner, may_lack = (*path, field.name), optional or field.optional
+        if field.record is not None:
+            yield from _slots(field.record, inner, prefix + field.note, may_lack)
+        else:
+            key = prefix + field.name
+            yield Slot(key, f"_{key}" if path else f"{key}_", inner, field.note, may_lack)
+
+
+@functools.cache
+def slots(model_class: type) -> list[Slot]:
+    """List the arrays and numbers of a kind of model."""
+    return list(_slots(model_class, (), "", False))
+
+
+def attributes_of(model: Any) -> dict[str, Any]:
+    """Return the estimator's attributes for a model; None for the parts that it lacks."""
+    return {
+        slot.attribute: functools.reduce(
+            lambda owner, name: getattr(owner, name, None), slot.path, model
+        )
+        for slot in slots(model.__class__)
+    }
+
+
+def _rebuilt(record: type, path: tuple[str, ...], values: dict[tuple[str, ...], Any]) -> Any:
+    parts = {
+        name: values[*path, name] if inner is None else _rebuilt(inner, (*path, name), values)
+        for name, inner, *_ in _fields(record)
+    }
+    return None if all(part is None for part in parts.values()) else record(**parts)
+
+
+def model_from(model_class: type, attributes: Mapping[str, Any]) -> Any:
+    """Undo `attributes_of`."""
+    values = {slot.path: attributes.get(slot.attribute) for slot in slots(model_class)}
+    return _rebuilt(model_class, (), values)

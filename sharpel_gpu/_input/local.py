@@ -1,0 +1,121 @@
+"""An array or a frame in the memory of this process, on any device."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from array_api_compat import is_dask_array
+
+from sharpel_gpu._execution.batches import batch_elements, in_batches
+from sharpel_gpu._execution.devices import Job, Placement, compute, has_gpu
+from sharpel_gpu._execution.table import LocalTable, Table
+from sharpel_gpu._input.cells import check_cells, checked_row_weights
+from sharpel_gpu._input.convert import as_real_array, frame_like, result_dtype
+from sharpel_gpu._input.source import Data, Result, RowMap, Source
+from sharpel_gpu._support.arrays import (
+    Array,
+    device_of,
+    map_arrays,
+    move,
+    namespace,
+    to_numpy,
+    widest_float,
+)
+from sharpel_gpu._support.errors import warn_of_empty_rows
+
+
+class _LocalData(Data):
+    def __init__(self, source: "LocalSource", rows: Array, weights: Array | None) -> None:
+        self._names, self._rows = source.names, rows
+        self._row_weights = None if weights is None else move(weights, rows, widest_float(rows))
+        self.shape, self.dtype = source.shape, result_dtype(source.whole(), rows)
+
+    def _table(self) -> Table:
+        return LocalTable.from_rows(self._rows, self._row_weights)
+
+    def _refuse_bad_cells(self, table: Table, *, allow_nan: bool) -> None:
+        check_cells(self._rows, "X", allow_nan=allow_nan, names=self._names)
+
+    def _weights(self) -> Array | None:
+        return self._row_weights
+
+    def _rows_at(self, positions: Array | None) -> Array:
+        rows = self._rows
+        return rows if positions is None else namespace(rows).take(rows, positions, axis=0)
+
+    def _like(self) -> Array:
+        rows = self._rows
+        return namespace(rows).zeros(1, dtype=widest_float(rows), device=device_of(rows))
+
+
+class LocalSource(Source):
+    """A table in memory."""
+
+    def __init__(self, data: Array, name: str, frame: Any = None, first_row: int = 0) -> None:
+        self._data, self._frame, self._first_row = data, frame, first_row
+        self.name, self.shape = name, (data.shape[0], data.shape[1])
+        self.described = data if frame is None else frame
+        if frame is not None and all(isinstance(column, str) for column in frame.columns):
+            self.names = list(frame.columns)
+
+    def fit(
+        self, work: Callable[[Data], Result], sample_weight: Any, job: Job, placement: Placement
+    ) -> Result:
+        """Run `work` on the placed data."""
+        weights = None
+        if sample_weight is not None:
+            weights = as_real_array(sample_weight, "sample_weight")
+            weights = weights.compute() if is_dask_array(weights) else weights
+            weights = checked_row_weights(weights, self.shape[0])
+        result = compute(
+            lambda rows: work(_LocalData(self, rows, weights)), self._data, job, placement
+        )
+        return map_arrays(result, lambda array: move(array, self._data))
+
+    def map_rows(self, row_map: RowMap, placement: Placement) -> Array:
+        """Check the rows, and map them."""
+        # A model that was fitted on a GPU must still work where that GPU is not.
+        if placement.device.startswith("cuda") and not has_gpu(placement.device):
+            placement = placement._replace(device="auto")
+        job = Job(row_map.kind, self.shape, row_map.width)
+        work = functools.partial(self._mapped, row_map)
+        return move(compute(work, self._data, job, placement), self._data)
+
+    def _mapped(self, row_map: RowMap, rows: Array) -> Array:
+        xp, wide, dtype = namespace(rows), widest_float(rows), result_dtype(self._data, rows)
+        has_gaps = check_cells(rows, self.name, allow_nan=row_map.allow_nan, names=self.names)
+        args = map_arrays(row_map.args, lambda array: move(array, rows, wide))
+
+        def for_rows(part: slice) -> tuple[Array]:
+            mapped = row_map.function(xp.astype(rows[part, :], wide, copy=False), *args)
+            return (xp.astype(mapped, dtype, copy=False),)
+
+        batch_rows = max(
+            batch_elements(rows) // max(rows.shape[1], row_map.width), row_map.least_batch
+        )
+        (result,) = in_batches(for_rows, rows.shape[0], batch_rows)
+        if row_map.may_overflow and not has_gaps:
+            return result
+        unfit = xp.astype(~xp.isfinite(result), xp.int8)
+        if has_gaps:
+            filled = xp.max(xp.astype(~xp.isnan(rows), xp.int8), axis=1)
+            unfit = unfit * filled[:, None]
+            if empty := to_numpy(xp.nonzero(filled == 0)[0]).tolist():
+                warn_of_empty_rows([self._first_row + row for row in empty])
+        if not row_map.may_overflow and int(xp.max(unfit)):
+            raise ValueError(
+                f"The result overflows {dtype}. Divide {self.name} by a constant, or pass it "
+                "as float64 if it is narrower."
+            )
+        return result
+
+    def whole(self) -> Array:
+        """Return the array."""
+        return self._data
+
+    def require_memory(self, option: str) -> None:
+        """Allow any option."""
+
+    def dressed(self, rows: Array) -> Any:
+        """Return the rows in a frame like the input's, if that was one."""
+        return rows if self._frame is None else frame_like(rows, self._frame)

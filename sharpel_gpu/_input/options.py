@@ -1,0 +1,42 @@
+"""Check the options that users pass, before any long work."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sharpel_gpu._execution.devices import check_device
+from sharpel_gpu._support.messages import listed
+
+
+def is_number(value: object, kind: type = numbers.Real) -> bool:
+    """Say whether `value` is a number of that kind; True and False are not."""
+    return isinstance(value, kind) and not isinstance(value, bool)
+
+
+def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
+    """Refuse a value that is not among `choices`."""
+    if not ((value is None or isinstance(value, str)) and value in choices):
+        raise ValueError(f"{name} must be one of {listed(choices)}, not {value!r}.")
+
+
+def check_flags(**flags: object) -> None:
+    """Refuse anything but True and False: "no" would count as true."""
+    for name, value in flags.items():
+        if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"{name} must be True or False, not {value!r}.")
+
+
+def check_penalty(penalty: Any) -> None:
+    """Refuse a penalty that is not a finite number from zero up."""
+    if not (is_number(penalty) and 0 <= penalty < math.inf):
+        raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
+
+
+def check_placement(device: Any, n_threads: Any) -> None:
+    """Check the two options that say where to compute."""
+    check_device(device)
+    if not (n_threads is None or (is_number(n_threads, numbers.Integral) and n_threads >= 1)):
+        raise ValueError(f"n_threads must be 1 or more, or None for all cores, not {n_threads!r}.")

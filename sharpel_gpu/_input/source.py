@@ -1,0 +1,156 @@
+"""What lies behind the door: a table that can be fitted, or mapped row by row, whatever it was."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+from sharpel_gpu._execution.devices import Job, Placement
+from sharpel_gpu._execution.table import LocalTable, Table, column_norms
+from sharpel_gpu._input.cells import count_bad_cells
+from sharpel_gpu._support.arrays import Array, DType, arange, namespace
+
+Result = TypeVar("Result")
+
+# Sums of residuals reach a few times the sum of the data.
+_SUM_HEADROOM = 8
+_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+class RowMap(NamedTuple):
+    """A function that turns each row into `width` numbers, whatever the other rows are."""
+
+    function: Callable[..., Array]  # takes rows in the widest float, then `args`
+    args: tuple[Any, ...]  # arrays, and records of arrays, follow the rows to their device
+    width: int
+    kind: str = "transform"  # of the `Job`
+    allow_nan: bool = False  # in the rows; a row of nothing else may then map to NaN
+    may_overflow: bool = False  # the result may be infinite, or NaN where a cell is
+    least_batch: int = 1  # rows that pay for the work that each call does on `args`
+
+
+class Data(ABC):
+    """A source and its weights, on the device that fits them.
+
+    Attributes
+    ----------
+    shape : (n, m)
+    dtype
+        Of the results, in the library that computes.
+    """
+
+    shape: tuple[int, int]
+    dtype: DType
+
+    @abstractmethod
+    def _table(self) -> Table:
+        """Load the rows, unchecked."""
+
+    @abstractmethod
+    def _refuse_bad_cells(self, table: Table, *, allow_nan: bool) -> None:
+        """Raise an error that locates the first infinity, or NaN, if there is one."""
+
+    @abstractmethod
+    def _weights(self) -> Array | None:
+        """Return all row weights, beside the table's small arrays."""
+
+    @abstractmethod
+    def _rows_at(self, positions: Array | None) -> Array:
+        """Return the rows at rising positions, or all, beside the table's small arrays."""
+
+    @abstractmethod
+    def _like(self) -> Array:
+        """Return an array in the widest float, beside the table's small arrays."""
+
+    def load(self) -> Table:
+        """Return the table, which must be complete and have sums that are finite."""
+        return self.load_with_norms()[0]
+
+    def load_with_norms(self) -> tuple[Table, Array]:
+        """Return what `load` does, and the weighted L1 norms of the columns."""
+        table = self._table()
+        return table, self.checked_norms(table)
+
+    def checked_norms(self, table: Table) -> Array:
+        """Return the L1 norms of the columns, which are finite only if every cell is."""
+        norms = column_norms(table)
+        xp = namespace(norms)
+        if float(xp.sum(norms)) < float(xp.finfo(norms.dtype).max) / _SUM_HEADROOM:
+            return norms
+        self._refuse_bad_cells(table, allow_nan=False)
+        raise ValueError(
+            "X is so large that the sum of its cells overflows. Divide it by a constant, which "
+            "leaves the components as they are."
+        )
+
+    def load_with_gaps(self) -> tuple[Table, bool]:
+        """Return the table, in which NaN marks a gap, and whether it has any."""
+        table = self._table()
+        gaps, infinities = (namespace(each).sum(each) for each in table.sum(count_bad_cells))
+        if int(infinities):
+            self._refuse_bad_cells(table, allow_nan=True)
+        return table, int(gaps) > 0
+
+    def sample(self, size: int) -> Table:
+        """Return the rows that have weight, in memory; if they are over `size`, a draw of them.
+
+        The draw is by weight and position alone, so no cell's value and no chunking changes it.
+        """
+        weights, like = self._weights(), self._like()
+        xp = namespace(like)
+        positions = None if weights is None else xp.nonzero(weights > 0)[0]
+        if (self.shape[0] if positions is None else positions.shape[0]) <= size:
+            kept = None if weights is None else xp.take(weights, positions)
+            return LocalTable.from_rows(self._rows_at(positions), kept)
+        # One row from each stratum, at an irrational jitter, which periodic data cannot match.
+        strata = xp.astype(arange(size, like), like.dtype)
+        shares = (strata + strata * _GOLDEN_RATIO % 1.0) / size
+        if weights is None:
+            positions = xp.astype(shares * self.shape[0], xp.int64)
+        else:
+            cumulative = xp.cumulative_sum(xp.astype(weights / xp.sum(weights) * 2.0**60, xp.int64))
+            targets = xp.astype(shares * float(cumulative[-1]), xp.int64)
+            positions = xp.searchsorted(cumulative[:-1], targets, side="right")
+        return LocalTable.from_rows(self._rows_at(positions))
+
+
+class Source(ABC):
+    """A checked table, not yet on any device.
+
+    Attributes
+    ----------
+    name : str
+        What messages call it.
+    shape : (n, m)
+    names : list of str, or None
+        Of the columns, if it was a frame.
+    described
+        What scikit-learn should read the columns' number and names from.
+    """
+
+    name: str
+    shape: tuple[int, int]
+    names: list[str] | None = None
+    described: Any
+
+    @abstractmethod
+    def fit(
+        self, work: Callable[[Data], Result], sample_weight: Any, job: Job, placement: Placement
+    ) -> Result:
+        """Run `work` on the placed data. The arrays in its record come back beside the input."""
+
+    @abstractmethod
+    def map_rows(self, row_map: RowMap, placement: Placement) -> Array:
+        """Map the rows into the input's library: at once, or lazily if the input is lazy."""
+
+    @abstractmethod
+    def whole(self) -> Array:
+        """Return all rows in memory, for a table that is known to be small."""
+
+    @abstractmethod
+    def require_memory(self, option: str) -> None:
+        """Refuse an option that needs all rows in one process, if they are not."""
+
+    def dressed(self, rows: Array) -> Any:
+        """Give mapped rows of this table's shape the frame that the table came in, if any."""
+        return rows

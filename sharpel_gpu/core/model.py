@@ -1,0 +1,82 @@
+"""The fitted state, as records. The estimators' attributes and the model file follow from them.
+
+A model's own arrays are public attributes, and those of the records inside it are private. The
+annotations give each array's axes (k components, m columns, q factors, s directions), and each
+inner record's prefix.
+"""
+
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, TypeAlias
+
+from sharpel_gpu._support.arrays import Array
+
+PerColumn: TypeAlias = Annotated[Array, "m"]
+PerComponent: TypeAlias = Annotated[Array, "k"]
+
+
+class Rounding(NamedTuple):
+    """Rounding may have moved the centred cell x_j by share·(|x_j| + offsets_j)."""
+
+    share: float
+    offsets: PerColumn
+
+
+class Calibration(NamedTuple):
+    """What the outlier map remembers of the training data, with cut-offs for the level 0.975."""
+
+    score_center: PerComponent
+    score_scale: PerComponent
+    score_cutoff: float
+    orthogonal_cutoff: float
+    rounding: Annotated[Rounding, "rounding_"]
+    orthogonal_spread: float | None = None  # of the distances to the power 2/3; not in format 1
+
+
+class Pattern(NamedTuple):
+    """How the cells of a regular row go together: (x − center) / unit = t·loadings + e.
+
+    The factors t are standard normal, and the errors e independent.
+    """
+
+    center: PerColumn
+    unit: PerColumn
+    loadings: Annotated[Array, "qm"]
+    noise: PerColumn  # the standard deviation of e
+    n_rows: float  # that it was estimated from
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """What both estimators fit."""
+
+    components: Annotated[Array, "km"]
+    center: PerColumn  # in the data's units
+    scale: PerColumn
+    calibration: Annotated[Calibration, ""]
+    pattern: Annotated[Pattern | None, "pattern_"] = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharpElModel(Model):
+    """A fit by the paper's method. It has a pattern only if it was asked to fill gaps."""
+
+    pivots: PerComponent
+    objectives: PerComponent
+    explained_dispersion_ratio: PerComponent
+
+
+class Spectrum(NamedTuple):
+    """Shares of the variance of the components and of some directions after them."""
+
+    ratio: Annotated[Array, "s"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RobustModel(Model):
+    """A fit that leaves out wrong cells and outlying rows."""
+
+    pattern: Annotated[Pattern, "pattern_"]
+    explained_variance: PerComponent
+    explained_variance_ratio: PerComponent
+    n_iter: int
+    spectrum: Annotated[Spectrum, "spectrum_"]
