@@ -13,7 +13,7 @@ from sharpel_gpu.cli.memory import working_cells
 from sharpel_gpu.cli.outputs import ScoreWriter
 from sharpel_gpu.cli.reading import Table, progress_bar
 from sharpel_gpu.cli.wording import counted, named
-from sharpel_gpu.plot._drawing import outlyingness
+from sharpel_gpu.plot._model import outlyingness
 
 _MOST_BLOCK_ROWS = 100_000
 # Enough for the report to plot every outlier that a sample of the rows would be likely to miss.

@@ -1,37 +1,53 @@
-"""Plots of a fitted `SharpElPCA`. Each draws on the axes given, or new ones, and returns them."""
+"""Plots of either estimator. Each draws on the axes given, or new ones, and returns them.
+
+An axis on which a few far values would crowd the rest is compressed towards its ends.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from sharpel_gpu._input.checks import as_matrix, is_dask
 from sharpel_gpu._support.arrays import Array
-from sharpel_gpu._support.messages import printable
-from sharpel_gpu.plot._drawing import BLUE, GREY, MOST_BARS, curve, draw_rows, host, legend_above
+from sharpel_gpu.plot import _component_charts, _row_charts
+from sharpel_gpu.plot._cells import cell_grid, judged_cells
+from sharpel_gpu.plot._columns import MOST_BARS, find_spectrum
+from sharpel_gpu.plot._groups import Group, grouped
+from sharpel_gpu.plot._matplotlib import draw, draw_grid
+from sharpel_gpu.plot._model import Model, column_names, host, mapped_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from sharpel_gpu import SharpElPCA
+__all__ = ["biplot", "cell_map", "loadings", "outlier_map", "penalty_path", "scores", "scree"]
 
-__all__ = ["loadings", "outlier_map", "scores", "scree"]
+_MOST_JUDGED_ROWS = 1000
 
 
 def outlier_map(
-    model: SharpElPCA, X: Array, *, labels: Sequence[object] | None = None, ax: Axes | None = None
+    model: Model,
+    X: Array,
+    *,
+    labels: Sequence[object] | None = None,
+    groups: Sequence[object] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Plot each row's orthogonal distance against its score distance, with both cut-offs.
 
     Parameters
     ----------
-    model : SharpElPCA
+    model : RobustPCA or SharpElPCA
         A fitted model.
     X : array of shape (n, m)
         The rows to show.
     labels : sequence of length n, optional
         Names of the rows. The most outlying are written beside their points.
+    groups : sequence of length n, optional
+        The group of each row, which sets its colour. Over ten different numbers are split into
+        ranges; of over ten names, the rarest share one colour.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -39,29 +55,26 @@ def outlier_map(
     -------
     matplotlib.axes.Axes
     """
-    found = model.outlier_map(X)
-    ax = _axes(ax)
-    ax.axvline(float(found.score_cutoff), color=GREY, linestyle="--", linewidth=1)
-    ax.axhline(float(found.orthogonal_cutoff), color=GREY, linestyle="--", linewidth=1)
-    x, y = host(found.score_distance), host(found.orthogonal_distance)
-    draw_rows(ax, x, y, found, labels, host(found.is_outlier))
-    ax.set(xlabel="Score distance", ylabel="Orthogonal distance")
-    return ax
+    rows = mapped_rows(model, X)
+    return draw(
+        _row_charts.outlier_map(rows, *_described(len(rows.is_outlier), labels, groups)), ax
+    )
 
 
 def scores(
-    model: SharpElPCA,
+    model: Model,
     X: Array,
     *,
     components: tuple[int, int] | None = None,
     labels: Sequence[object] | None = None,
+    groups: Sequence[object] | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Plot the rows' scores on two components, with outliers marked.
 
     Parameters
     ----------
-    model : SharpElPCA
+    model : RobustPCA or SharpElPCA
         A fitted model.
     X : array of shape (n, m)
         The rows to show.
@@ -70,6 +83,9 @@ def scores(
         model with one component are plotted against the rows' order.
     labels : sequence of length n, optional
         Names of the rows. The most outlying are written beside their points.
+    groups : sequence of length n, optional
+        The group of each row, which sets its colour. Over ten different numbers are split into
+        ranges; of over ten names, the rarest share one colour.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
 
@@ -78,29 +94,108 @@ def scores(
     matplotlib.axes.Axes
     """
     _require_fitted(model)
-    shown = range(min(2, model.n_components_)) if components is None else components
-    if components is not None and len(components) != 2:
-        raise ValueError(f"components must be a pair such as (0, 1), not {components!r}.")
-    names = [_component_name(model, component) for component in shown]
-    table = host(model.transform(X))
-    columns = [table[:, component] for component in shown]
-    if len(columns) == 1:
-        names, columns = ["Rows in order", *names], [np.arange(len(table)), *columns]
-    found = model.outlier_map(X)
-    ax = _axes(ax)
-    # The other outliers lie amid the regular rows here, which their names would hide.
-    is_extreme = host(found.score_distance) > float(found.score_cutoff)
-    draw_rows(ax, columns[0], columns[1], found, labels, is_extreme)
-    ax.set(xlabel=names[0], ylabel=names[1])
-    return ax
+    if components is None and model.n_components_ == 1:
+        titles, values = ["Rows in order", "PC1"], host(model.transform(X))
+        values = np.column_stack([np.arange(len(values)), values])
+    else:
+        pair = (0, 1) if components is None else components
+        titles, values = _pair_names(model, pair), host(model.transform(X))[:, list(pair)]
+    described = _described(len(values), labels, groups)
+    return draw(_row_charts.scores(values, titles, mapped_rows(model, X), *described), ax)
 
 
-def loadings(model: SharpElPCA, *, component: int = 0, ax: Axes | None = None) -> Axes:
+def biplot(
+    model: Model,
+    X: Array,
+    *,
+    components: tuple[int, int] = (0, 1),
+    labels: Sequence[object] | None = None,
+    groups: Sequence[object] | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot the scores on two components, with arrows for up to 12 columns that load most on them.
+
+    The arrows are the loadings, all stretched by one factor.
+
+    Parameters
+    ----------
+    model : RobustPCA or SharpElPCA
+        A fitted model with at least two components.
+    X : array of shape (n, m)
+        The rows to show.
+    components : pair of int, default (0, 1)
+        The components across and up, counted from 0.
+    labels : sequence of length n, optional
+        Names of the rows. The most outlying are written beside their points.
+    groups : sequence of length n, optional
+        The group of each row, which sets its colour. Over ten different numbers are split into
+        ranges; of over ten names, the rarest share one colour.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    _require_fitted(model)
+    titles = _pair_names(model, components)
+    values = host(model.transform(X))[:, list(components)]
+    described = _described(len(values), labels, groups)
+    arrows = host(model.components_)[list(components)], column_names(model)
+    return draw(_row_charts.biplot(values, titles, mapped_rows(model, X), *described, *arrows), ax)
+
+
+def cell_map(
+    model: Model,
+    X: Array,
+    *,
+    labels: Sequence[object] | None = None,
+    n_rows: int = 20,
+    ax: Axes | None = None,
+) -> Axes:
+    """Plot which cells of the most outlying rows are too high, too low or empty.
+
+    Of over 40 columns, those with the most flagged cells are shown; a spectrum is cut into bands.
+
+    Parameters
+    ----------
+    model : RobustPCA or SharpElPCA
+        A fitted model. `SharpElPCA` flags no cells itself, so each is compared with what the
+        components and the rest of its row predict, on the scale of the errors in `X`.
+    X : array of shape (n, m)
+        The rows to choose from.
+    labels : sequence of length n, optional
+        Names of the rows. By default their positions.
+    n_rows : int, default 20
+        How many rows to show, worst first.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(n_rows, int | np.integer) or n_rows < 1:
+        raise ValueError(f"n_rows must be a whole number from 1 up, not {n_rows!r}.")
+    rows = mapped_rows(model, X)
+    count = len(rows.is_outlier)
+    names = _one_each(labels, "labels", count)
+    worst = rows.worst_first()[: max(n_rows, _MOST_JUDGED_ROWS)]
+    typical = np.random.default_rng(0).permutation(count)[:_MOST_JUDGED_ROWS]
+    data = as_matrix(X)
+    data = data if is_dask(data) else host(data)
+    cells = judged_cells(model, *(host(data[each]).astype(float) for each in (worst, typical)))
+    columns = column_names(model), find_spectrum(model)
+    grid = cell_grid(cells, rows.is_outlier[worst], *columns, (n_rows, MOST_BARS))
+    return draw_grid(grid, [names[i] if names else str(i) for i in worst[grid.rows]], ax)
+
+
+def loadings(model: Model, *, component: int = 0, ax: Axes | None = None) -> Axes:
     """Plot one component: a named bar for each column, or a curve if there are over 40.
 
     Parameters
     ----------
-    model : SharpElPCA
+    model : RobustPCA or SharpElPCA
         A fitted model.
     component : int, default 0
         The component to show, counted from 0.
@@ -113,31 +208,21 @@ def loadings(model: SharpElPCA, *, component: int = 0, ax: Axes | None = None) -
     """
     _require_fitted(model)
     title = f"Loading on {_component_name(model, component)}"
-    values = host(model.components_)[component]
-    positions = np.arange(len(values))
-    names = getattr(model, "feature_names_in_", positions)
-    ax = _axes(ax)
+    values, names = host(model.components_)[component], column_names(model)
     if len(values) <= MOST_BARS:
-        ax.barh(positions, values, color=BLUE)
-        ax.axvline(0, color=GREY, linewidth=0.8)
-        ax.set_yticks(positions, [printable(str(name), 30) for name in names], parse_math=False)
-        ax.set(xlabel=title, ylim=(len(values) - 0.4, -0.6))
-    else:
-        curve(ax, values, BLUE)
-        ax.axhline(0, color=GREY, linewidth=0.8)
-        ticks = np.linspace(0, len(values) - 1, 6).round().astype(int)
-        shown = [printable(str(names[tick]), 18) for tick in ticks]
-        ax.set_xticks(ticks, shown, parse_math=False, rotation=30, ha="right")
-        ax.set(ylabel=title)
-    return ax
+        return draw(_component_charts.loading_bars(title, values, names), ax)
+    return draw(_component_charts.loading_curve(title, values, names, find_spectrum(model)), ax)
 
 
-def scree(model: SharpElPCA, *, ax: Axes | None = None) -> Axes:
-    """Plot each component's share of the dispersion, in percent, and their running total.
+def scree(model: Model, *, ax: Axes | None = None) -> Axes:
+    """Plot each component's share, in percent, and their running total.
+
+    For `RobustPCA` these are shares of variance, and go on a little beyond its last component.
+    For `SharpElPCA` they are shares of dispersion.
 
     Parameters
     ----------
-    model : SharpElPCA
+    model : RobustPCA or SharpElPCA
         A fitted model.
     ax : matplotlib.axes.Axes, optional
         Where to draw.
@@ -147,33 +232,68 @@ def scree(model: SharpElPCA, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     _require_fitted(model)
-    shares = 100 * host(model.explained_dispersion_ratio_)
-    numbers = np.arange(1, len(shares) + 1)
-    ax = _axes(ax)
-    ax.bar(numbers, shares, width=0.6, color=BLUE, label="each")
-    ax.plot(numbers, np.cumsum(shares), color=GREY, marker=".", label="running total")
-    ax.set_xticks(numbers[:: -(-len(numbers) // 12)])
-    ax.set(xlabel="Component", ylabel="Share of dispersion (%)")
-    ax.set(xlim=(0.2, len(shares) + 0.8), ylim=(0, 104))
-    legend_above(ax)
-    return ax
+    return draw(_component_charts.scree(model), ax)
 
 
-def _require_fitted(model: SharpElPCA) -> None:
+def penalty_path(
+    path: Any, names: Sequence[object] | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """Plot each column's coefficient against the penalty, naming the nine that last longest.
+
+    Parameters
+    ----------
+    path : PenaltyPath
+        What `sharpel_gpu.penalty_path` returned.
+    names : sequence of length m, optional
+        Names of the columns. By default their positions.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not hasattr(path, "penalties"):
+        raise TypeError(
+            f"path must be what sharpel_gpu.penalty_path(X) returns, not a {type(path).__name__}."
+        )
+    penalties, coefficients = host(path.penalties), host(path.coefficients)
+    count = coefficients.shape[1]
+    shown = _one_each(names, "names", count, "columns") or list(map(str, range(count)))
+    return draw(_component_charts.penalty_path(penalties, coefficients, shown), ax)
+
+
+def _require_fitted(model: Model) -> None:
     from sklearn.utils.validation import check_is_fitted
 
     check_is_fitted(model)
 
 
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
+def _described(
+    count: int, labels: Sequence[object] | None, groups: Sequence[object] | None
+) -> tuple[list[str] | None, list[Group] | None]:
+    members = _one_each(groups, "groups", count)
+    return _one_each(labels, "labels", count), None if members is None else grouped(members)
 
-    return pyplot.subplots(layout="constrained")[1]
+
+def _one_each(items: Any, name: str, count: int, things: str = "rows") -> list[str] | None:
+    if items is None:
+        return None
+    if isinstance(items, str):
+        raise TypeError(f"{name} must have an entry for each of the {things}, not be one string.")
+    items = host(items) if hasattr(items, "__dlpack__") or is_dask(items) else items
+    if len(items) != count:
+        raise ValueError(f"There are {len(items)} {name} for {count} {things}; give one for each.")
+    return [str(item) for item in items]
 
 
-def _component_name(model: SharpElPCA, component: int) -> str:
+def _pair_names(model: Model, components: tuple[int, int]) -> list[str]:
+    if np.shape(components) != (2,):
+        raise ValueError(f"components must be a pair such as (0, 1), not {components!r}.")
+    return [_component_name(model, component) for component in components]
+
+
+def _component_name(model: Model, component: int) -> str:
     if not isinstance(component, int | np.integer) or not 0 <= component < model.n_components_:
         raise ValueError(
             f"There is no component {component!r}: this model has 0 to {model.n_components_ - 1}."

@@ -1,13 +1,16 @@
 """The report, the comparison with ordinary PCA, and the demo."""
 
-import base64
 import json
 import re
+import subprocess
+import sys
+from collections import Counter
+from html import unescape
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.datasets import load_iris
@@ -16,37 +19,141 @@ from sklearn.decomposition import PCA
 from sharpel_gpu import SharpElPCA
 from sharpel_gpu.cli.demo import spoiled_table
 from sharpel_gpu.cli.reading import Table
-from sharpel_gpu.cli.report import comparison
+from sharpel_gpu.cli.report import comparison, markup, sample, write_report
 from sharpel_gpu.cli.scoring import Findings, Outlier
+from tests.spectra import spectra
 
 
 def page(folder):
     return Path(folder, "report.html").read_text(encoding="utf-8")
 
 
-def texts_in_pictures(html):
-    pictures = re.findall(r'src="data:image/svg\+xml;base64,([^"]+)"', html)
-    trees = [ElementTree.fromstring(base64.b64decode(picture)) for picture in pictures]
-    return {text.text for tree in trees for text in tree.findall(".//{*}text")}
+def texts(html):
+    """Return each run of text between tags."""
+    return [unescape(text).strip() for text in re.findall(r">([^<]+)<", html.split("<body>")[1])]
 
 
-def test_names_stay_text_and_nothing_is_fetched(sharpel, frame):
-    frame.columns = ["<script>x</script>", r"$\frac$", "温度", "bell\x07"]
-    frame = frame.rename(index={"s7": "<b>$東京$"})
-    sharpel("fit", "-", "-o", "out", input=frame.to_csv())
+def whys(folder="out"):
+    """Map the row numbers in the table of outliers to their reasons."""
+    rows = re.findall(r'"Row">(\d+)<.*?"why">(.*?)</td>', page(folder), re.S)
+    return {int(row): " ".join(re.sub("<.*?>", "", why).split()) for row, why in rows}
+
+
+def section(name, folder="out"):
+    return re.search(f'<figure id="{name}".*?</figure>', page(folder), re.S)[0]
+
+
+def fit(sharpel, frame, *flags):
+    sharpel("fit", "-", "-o", "out", *flags, input=frame.to_csv())
+
+
+@pytest.fixture(params=[()], ids=["sharpel"])
+def method(request):
+    return request.param
+
+
+def test_names_stay_text_and_nothing_is_fetched(sharpel, frame, method):
+    frame.columns = ["<script>x</script>", r"$\frac$", '温度{0}" x="', "bell\x07"]
+    frame = frame.rename(index={"s7": "<b>$東京$"}).assign(kind=["<u>", "{{ 1 }}"] * 30)
+    fit(sharpel, frame, *method)
     html = page("out")
-    assert {*frame.columns[:3], "<b>$東京$"} <= texts_in_pictures(html)
-    assert "&lt;b&gt;$東京$" in html
-    assert "<script" not in html
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href)="(.*?)"', html))
+    assert {*frame.columns[:3], "<b>$東京$", "<u>", "{{ 1 }}"} <= set(texts(html))
+    assert not re.search(r'<script|<u>|<b>\$|\x07|" x="[<" ]|src=|href=|url\((?!#)', html)
 
 
 @pytest.mark.parametrize("shape", [(30_000, 3), (12, 1200), (1, 1)])
 def test_the_page_stays_small(sharpel, shape):
     np.save("data.npy", np.random.default_rng(0).normal(size=shape))
     sharpel("fit", "data.npy", "-k", "1", "-o", "out")
-    assert len(page("out")) < 700_000
-    assert {"Orthogonal distance", "Loading on PC1"} <= texts_in_pictures(page("out"))
+    assert len(page("out")) < 400_000
+    assert section("scores").count("<i ") == min(shape[0], 2000)
+
+
+@pytest.mark.parametrize("column", range(4))
+@pytest.mark.parametrize("value", [-9999, 25])
+def test_why_names_the_wrong_cell_and_about_its_true_value(sharpel, method, column, value):
+    irises = load_iris(as_frame=True).data
+    true, irises.iloc[70, column] = irises.iloc[70, column], value
+    fit(sharpel, irises, *method)
+    name = re.escape(irises.columns[column])
+    found = re.fullmatch(rf"{name} is {value}, expected ([\d.]+)", whys()[72])
+    assert float(found[1]) == pytest.approx(true, abs=1)
+
+
+def test_why_tells_extreme_rows_and_names_gaps(sharpel, frame, method):
+    frame.iloc[3] = [32, 24, 16, 8]
+    frame.iloc[5] = [28, np.nan, 14, 7]
+    fit(sharpel, frame, *method)
+    assert re.search(r"a is 32, typically -?\d", whys()[5])
+    assert whys()[7].endswith("Empty: b")
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_any_magnitude_gives_the_same_picture(sharpel, frame, size):
+    places = []
+    for factor in (1, size):
+        fit(sharpel, frame * factor)
+        places.append(re.findall(r'<i style="(.*?)"', page("out")))
+        assert not re.search(r"\b(nan|inf)\b", page("out"))
+    assert places[0] == places[1]
+
+
+def test_rows_are_coloured_by_the_label_with_few_groups_or_the_one_asked_for(frame, tmp_path):
+    labels = {"name": frame.index, "batch": list("xyz") * 20, "sex": ["f"] * 45 + ["m"] * 15}
+    labels = {name: pa.chunked_array([list(cells)]) for name, cells in labels.items()}
+    table = Table("data", frame.to_numpy(), list(frame), range(2, 62), labels)
+    about = SharpElPCA().fit(table.values), table, Findings(0, [], 1, 1), [], None
+    for color, sizes in [(None, [45, 15]), ("batch", [20, 20, 20])]:
+        write_report(tmp_path / "report.html", *about, color)
+        counts = Counter()
+        for colour, dots in re.findall(
+            r'"dots \w+" style="(.*?)">(.*?)</div>', section("scores", tmp_path)
+        ):
+            counts[colour] += dots.count("<i ")
+        assert list((+counts).values()) == sizes
+    assert 'title="s7 · y · row 9"' in page(tmp_path)
+    with pytest.raises(ValueError, match=r"no label column 'age'.*'name', 'batch', 'sex'"):
+        write_report(tmp_path / "report.html", *about, "age")
+
+
+def test_further_pairs_carry_their_shares_and_few_columns_get_a_biplot(sharpel, frame):
+    fit(sharpel, frame, "-k", 3)
+    shares = SharpElPCA(3).fit(frame).explained_dispersion_ratio_
+    pairs = re.findall(r'"y-title">PC(\d) \((.*?)\).*?"x-title">PC(\d)', page("out"))
+    second, third = (f"{share:.1%}" for share in shares[1:])
+    assert pairs == [("2", second, "1")] * 2 + [("3", third, "1"), ("3", third, "2")]
+    assert section("biplot").count('class="arrow"') == 4
+
+
+def test_spectra_get_curves_and_peaks(sharpel, method):
+    fit(sharpel, spectra(), *method)
+    assert "<title>peach 7 · row 9</title>" in section("spectra")
+    leading = re.findall(r'"loading"><bdi>(\d+) nm', page("out").split("<th>PC2")[0])
+    assert_allclose(list(map(int, leading)), [1400, 1100], atol=12)
+    assert whys()[9].startswith("1260 nm is")
+
+
+def test_thinning_a_curve_keeps_its_spikes():
+    values = np.sin(np.arange(50_001) / 999)
+    values[[77, 4000, 50_000]] = 5, np.nan, -5
+    kept = markup._outline(values)
+    assert {77, 50_000} <= set(kept)
+    assert len(kept) <= 400
+
+
+def test_a_later_larger_component_is_explained(sharpel, frame):
+    fit(sharpel, frame)
+    assert "larger share" not in page("out")
+    fit(sharpel, spectra().assign(Brix=np.random.default_rng(1).normal(15, 2, 40)))
+    assert "PC2 has a larger share than PC1" in page("out")
+    assert "the one column <b><bdi>Brix" in page("out")
+
+
+def test_the_report_needs_no_matplotlib(frame, tmp_path):
+    command = [sys.executable, "-X", "importtime", "-m", "sharpel_gpu", "fit", "data.csv"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert "jinja2" in result.stderr
+    assert not re.search(r"\| +matplotlib", result.stderr)
 
 
 def test_the_demo_measures_both_methods(sharpel):
@@ -65,20 +172,20 @@ def test_the_demo_measures_both_methods(sharpel):
 @pytest.mark.parametrize("size", [1e-200, 1, 1e200])
 def test_comparison_is_ordinary_pca_at_any_magnitude(frame, size):
     values = frame.to_numpy()
-    sample = comparison.Sample(np.arange(60), values * size, np.ones(60))
-    found = comparison.compare(SharpElPCA().fit(sample.values), sample)
+    rows = sample.Sample(np.arange(60), values * size, np.ones(60))
+    found = comparison.compare(SharpElPCA().fit(rows.values), rows)
     assert_allclose(np.abs(found.components), np.abs(PCA(2).fit(values).components_), atol=1e-9)
 
 
 def test_a_sample_keeps_the_one_row_that_turns_ordinary_pca(monkeypatch):
-    monkeypatch.setattr(comparison, "_MOST_SAMPLE_ROWS", 500)
+    monkeypatch.setattr(sample, "_MOST_SAMPLE_ROWS", 500)
     values = np.random.default_rng(0).normal(size=(20_000, 3)) * [3, 1, 1]
     table = Table("data", values, list("abc"), range(1, 20_001))
     findings = Findings(1, [Outlier(77, 78, "", 0, 0, 0)], 1, 1)
     # The weights decide: the row is too small to turn all 20,000 at first, then large enough.
     for size, axis in [(200, 0), (2000, 2)]:
         values[77] = [0, 0, size]
-        sample = comparison.draw_sample(table, findings)
-        first = comparison.ordinary_components(sample.values, sample.weights, 1)[0]
-        assert len(sample.positions) == 500
+        rows = sample.draw_sample(table, findings)
+        first = comparison.ordinary_components(rows.values, rows.weights, 1)[0]
+        assert len(rows.positions) == 500
         assert abs(first[axis]) > 0.99

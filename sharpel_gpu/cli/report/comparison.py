@@ -6,48 +6,19 @@ import numpy as np
 from scipy.linalg import subspace_angles
 from sklearn.utils.extmath import randomized_svd
 
-from sharpel_gpu import SharpElPCA
-from sharpel_gpu.cli.memory import working_cells
-from sharpel_gpu.cli.reading import Table
-from sharpel_gpu.cli.scoring import Findings
+from sharpel_gpu.cli.report.sample import Sample
+from sharpel_gpu.plot._model import Model
 
-_MOST_SAMPLE_ROWS = 10_000
-_FEWEST_SAMPLE_ROWS = 40
 _MOST_COMPARED = 6
 
 
 @dataclass
-class Sample:
-    """All rows of a small table; of a large one, the worst outliers and a random draw."""
-
-    positions: np.ndarray  # (s,), rising
-    values: np.ndarray  # (s, m)
-    weights: np.ndarray  # (s,): how many of the table's rows each stands for
-
-
-@dataclass
 class Comparison:
-    """The first components of ordinary PCA, signed like SharpEl's, and how the fits differ."""
+    """The first components of ordinary PCA, signed like the model's, and how the fits differ."""
 
     components: np.ndarray  # (c, m)
     angles: np.ndarray  # (c,), in degrees, between components of the same rank
     widest_angle: float  # between the two subspaces
-
-
-def draw_sample(table: Table, findings: Findings) -> Sample:
-    """Choose the rows to plot and to compare on. A random draw alone would miss rare outliers."""
-    size = max(_FEWEST_SAMPLE_ROWS, min(_MOST_SAMPLE_ROWS, working_cells() // len(table.columns)))
-    if table.n_rows <= size:
-        positions, weights = np.arange(table.n_rows), np.ones(table.n_rows)
-    else:
-        worst = np.array([outlier.position for outlier in findings.worst[: size // 2]], dtype=int)
-        drawn = np.random.default_rng(0).choice(table.n_rows, size, replace=False)
-        drawn = drawn[~np.isin(drawn, worst)][: size - len(worst)]
-        positions = np.union1d(worst, drawn)
-        weights = np.where(np.isin(positions, worst), 1, (table.n_rows - len(worst)) / len(drawn))
-    if table.weights is not None:
-        weights = weights * table.weights[positions]
-    return Sample(positions, np.asarray(table.values[positions]), weights)
 
 
 def ordinary_components(
@@ -68,14 +39,14 @@ def degrees_between(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.degrees(subspace_angles(first.T, second.T).max()))
 
 
-def compare(model: SharpElPCA, sample: Sample) -> Comparison | None:
+def compare(model: Model, sample: Sample) -> Comparison | None:
     """Fit ordinary PCA in the model's units. Return None if the rows do not vary."""
     if not sample.weights.any():
         return None
     # Empty cells count as the centre; halving first keeps the difference finite.
     values = np.nan_to_num((sample.values / 2 - model.center_ / 2) / model.scale_).astype(float)
     count = min(model.n_components_, _MOST_COMPARED)
-    ordinary = ordinary_components(values, sample.weights, count, model.center)
+    ordinary = ordinary_components(values, sample.weights, count, getattr(model, "center", True))
     if not len(ordinary):
         return None
     robust = model.components_[: len(ordinary)].astype(float)

@@ -1,88 +1,111 @@
-"""The report's pictures, as SVG whose text the browser sets in the fonts it has."""
+"""Choose the page's charts."""
 
-import base64
-import io
-import logging
-import warnings
-from collections.abc import Callable
-from functools import partial
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from sharpel_gpu import SharpElPCA, plot
-from sharpel_gpu.cli.report.comparison import Comparison, Sample
-from sharpel_gpu.plot._drawing import MOST_BARS, RED, curve, legend_above
+from sharpel_gpu.cli.report.comparison import Comparison
+from sharpel_gpu.cli.report.sample import Shown
+from sharpel_gpu.plot import _component_charts, _row_charts
+from sharpel_gpu.plot._axis import fitted_axis
+from sharpel_gpu.plot._chart import RED, Bars, Chart, Dots, Line
+from sharpel_gpu.plot._columns import MOST_BARS, Spectrum
+from sharpel_gpu.plot._model import Model, shares
 
-_MOST_LOADING_PLOTS = 6
-_WIDTH, _HEIGHT = 5.2, 3.7
-_STYLE = {
-    "svg.fonttype": "none",
-    "svg.hashsalt": "sharpel",
-    "font.size": 9.5,
-    "font.sans-serif": ["DejaVu Sans", "Arial", "Helvetica"],
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.formatter.limits": (-4, 6),
-}
+_MOST_LOADING_CHARTS = 6
+_MOST_BIPLOT_COLUMNS = 20
+_LARGEST_LOADINGS = 15
+_MOST_REGULAR_CURVES = 40
 
 
-def draw_figures(
-    model: SharpElPCA, sample: Sample, labels: list[str], comparison: Comparison | None
+def choose_charts(
+    model: Model,
+    method: str,
+    shown: Shown,
+    columns: list[str],
+    spectrum: Spectrum | None,
+    comparison: Comparison | None,
 ) -> dict[str, Any]:
-    """Return each picture as a data address."""
-    n_columns = model.components_.shape[1]
-    tall = max(2.2, 0.8 + 0.19 * n_columns) if n_columns <= MOST_BARS else 3.0
+    """Return each chart by name; None for those that do not suit this table."""
+    count = model.n_components_
+    titles = [f"PC{number} ({share:.1%})" for number, share in enumerate(shares(model), 1)]
+    about = shown.rows, shown.names, shown.groups
 
-    def draw_scores(ax: Any) -> None:
-        plot.scores(model, sample.values, labels=labels, ax=ax)
-        if model.n_components_ == 1:
-            ax.set_xticks([])  # Positions in a sample are not the file's row numbers.
+    def scores(pair: tuple[int, int]) -> Chart:
+        return _row_charts.scores(shown.scores[:, pair], [titles[j] for j in pair], *about)
 
-    figures: dict[str, Any] = {
-        "scree": _picture(partial(plot.scree, model), 2.9),
-        "scores": _picture(draw_scores),
-        "outlier_map": _picture(partial(plot.outlier_map, model, sample.values, labels=labels)),
-        "loadings": [
-            _picture(partial(plot.loadings, model, component=component), tall)
-            for component in range(min(model.n_components_, _MOST_LOADING_PLOTS))
-        ],
-    }
-    if comparison is not None:
-        figures["comparison"] = _picture(partial(_both_loadings, model, comparison), tall + 0.3)
-    return figures
-
-
-def _both_loadings(model: SharpElPCA, comparison: Comparison, ax: Any) -> None:
-    plot.loadings(model, ax=ax)
-    ordinary = comparison.components[0]
-    if ax.containers:
-        robust = ax.containers[0]
-        other = ax.scatter(
-            ordinary, np.arange(len(ordinary)), color=RED, marker="D", s=20, zorder=3
-        )
-        ax.use_sticky_edges = False
+    charts: dict[str, Any] = dict.fromkeys(["biplot", "spectra", "comparison"])
+    if count == 1:
+        in_order = np.column_stack([shown.numbers, shown.scores])
+        charts["scores"] = _row_charts.scores(in_order, ["Row in file", *titles], *about)
     else:
-        robust = ax.lines[0]
-        other = curve(ax, ordinary, RED)
-        other.set_zorder(1)
-    robust.set_label("SharpEl")
-    other.set_label("ordinary PCA")
-    legend_above(ax)
+        charts["scores"] = scores((0, 1))
+    charts["pairs"] = [scores(pair) for pair in _further_pairs(count)]
+    charts["outlier_map"] = _row_charts.outlier_map(*about)
+    charts["scree"] = _component_charts.scree(model)
+    charts["loadings"] = [
+        _loadings(f"Loading on PC{number}", component[None], columns, spectrum)
+        for number, component in enumerate(model.components_[:_MOST_LOADING_CHARTS], 1)
+    ]
+    if spectrum is not None:
+        charts["spectra"] = _spectra(shown, columns, spectrum)
+    elif count > 1 and len(columns) <= _MOST_BIPLOT_COLUMNS:
+        # The scores chart has the extreme rows, which here would only dwarf the arrows.
+        is_extreme = shown.rows.score_distance > shown.rows.score_cutoff
+        rows = (
+            np.where(is_extreme[:, None], np.nan, shown.scores[:, :2]),
+            titles[:2],
+            shown.rows,
+            None,
+            shown.groups,
+        )
+        charts["biplot"] = _row_charts.biplot(*rows, model.components_[:2], columns)
+    if comparison is not None:
+        both = np.stack([model.components_[0], comparison.components[0]])
+        charts["comparison"] = _loadings("Loading on PC1", both, columns, spectrum, method)
+    return charts
 
 
-def _picture(draw: Callable[..., Any], height: float = _HEIGHT) -> str:
-    # With no writable home, matplotlib would log about its cache.
-    logging.getLogger("matplotlib").setLevel(logging.ERROR)
-    from matplotlib import style
-    from matplotlib.figure import Figure
+def _further_pairs(count: int) -> list[tuple[int, int]]:
+    """Return up to four pairs that between them show each of the first six components."""
+    last = (3, 4) if count == 5 else (4, 5)
+    return [pair for pair in [(0, 2), (1, 2), (2, 3), last] if pair[1] < count]
 
-    svg = io.BytesIO()
-    with style.context(["default", _STYLE]), warnings.catch_warnings():
-        # Fonts only measure the text here. The data's own cautions have been shown already.
-        warnings.simplefilter("ignore")
-        figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-        draw(ax=figure.subplots())
-        metadata = dict.fromkeys(["Creator", "Date", "Format", "Type"])
-        figure.savefig(svg, format="svg", dpi=150, metadata=metadata)
-    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+def _loadings(
+    title: str,
+    components: np.ndarray,
+    columns: list[str],
+    spectrum: Spectrum | None,
+    method: str = "",
+) -> Chart:
+    """Chart the first of `components`, and ordinary PCA's with it if that is the second."""
+    if spectrum is not None:
+        chart = _component_charts.loading_curve(title, components[0], columns, spectrum)
+        if len(components) == 1:
+            return chart
+        own = next(layer for layer in chart.layers if isinstance(layer, Line))
+        axis = fitted_axis(title, components, also=(0,), bulk=components[:, spectrum.columns])
+        lines = [Line(own.x, components[1], RED, "ordinary PCA"), replace(own, label=method)]
+        return Chart(chart.x, axis, [*lines])
+    if len(columns) > MOST_BARS:
+        # Unordered columns make no curve worth seeing, so name the largest.
+        largest = np.argsort(-np.abs(components).max(axis=0), kind="stable")[:_LARGEST_LOADINGS]
+        components, columns = components[:, largest], [columns[j] for j in largest]
+        title += f", largest {_LARGEST_LOADINGS}"
+    chart = _component_charts.loading_bars(title, components[0], columns)
+    if len(components) > 1:
+        bars = next(layer for layer in chart.layers if isinstance(layer, Bars))
+        bars.label = method
+        chart.x = fitted_axis(title, components, also=(0,), bulk=components)
+        chart.layers.append(Dots(components[1], bars.positions, RED, "ordinary PCA", "diamond"))
+    return chart
+
+
+def _spectra(shown: Shown, columns: list[str], spectrum: Spectrum) -> Chart:
+    worst, flagged = shown.rows.worst_first(), shown.rows.is_outlier
+    regular = np.flatnonzero(~flagged)
+    regular = regular[:: max(1, -(-len(regular) // _MOST_REGULAR_CURVES))]
+    rows = shown.sample.values, regular, worst[flagged[worst]], shown.names
+    return _row_charts.spectra(*rows, columns, spectrum)

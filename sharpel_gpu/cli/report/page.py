@@ -1,46 +1,50 @@
 """Gather what the page shows, and fill in its template."""
 
+import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jinja2
+import numpy as np
 
-from sharpel_gpu import SharpElPCA, __version__
+from sharpel_gpu import __version__
 from sharpel_gpu._support.messages import printable
 from sharpel_gpu.cli import summary, wording
 from sharpel_gpu.cli.reading import Table
-from sharpel_gpu.cli.report.comparison import compare, draw_sample
-from sharpel_gpu.cli.report.figures import draw_figures
+from sharpel_gpu.cli.report import why
+from sharpel_gpu.cli.report.comparison import compare
+from sharpel_gpu.cli.report.figures import choose_charts
+from sharpel_gpu.cli.report.markup import chart_html
+from sharpel_gpu.cli.report.sample import Shown, draw_sample, shown_rows
 from sharpel_gpu.cli.scoring import Findings
+from sharpel_gpu.plot._cells import CELL_KEY, Cells, cell_grid, judged_cells
+from sharpel_gpu.plot._columns import Spectrum, find_spectrum, only_peaks, shortened
+from sharpel_gpu.plot._component_charts import MOST_PEAKS
+from sharpel_gpu.plot._model import Model, is_robust, measure, shares
 
 if TYPE_CHECKING:
     from sharpel_gpu.cli.demo import Experiment
 
 _MOST_COMPONENTS = 12
+_CELL_MAP_SHAPE = (20, 20)  # as many columns as a phone has room to name
 
 
 def write_report(
     path: Path,
-    model: SharpElPCA,
+    model: Model,
     table: Table,
     findings: Findings,
     cautions: list[str],
     experiment: "Experiment | None",
     color: str | None = None,
 ) -> None:
-    """Write the page. Its size does not grow with the number of rows."""
-    sample = draw_sample(table, findings)
-    comparison = compare(model, sample)
-    labels = table.row_labels(sample.positions)
-    if len(set(labels) - {""}) < 0.9 * len(labels):
-        # A label that many rows share does not say which row a point is.
-        labels = [f"row {table.row_numbers[position]}" for position in sample.positions]
-    components = [
-        (share, summary.leading_columns(component, table.columns, 4))
-        for share, component in zip(
-            model.explained_dispersion_ratio_[:_MOST_COMPONENTS], model.components_, strict=False
-        )
-    ]
+    """Write the page. Its size does not grow with the number of rows.
+
+    `color` is the label column that colours the rows; by default, the one with the fewest groups.
+    """
+    # The rows have been scored once already, and any cautions about them shown.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        content = _content(model, table, findings, color)
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sharpel_gpu.cli.report", "."),
         autoescape=True,
@@ -54,13 +58,72 @@ def write_report(
         model=model,
         table=table,
         findings=findings,
-        worst=findings.worst[: summary.MOST_LISTED_OUTLIERS],
-        components=components,
-        comparison=comparison,
-        n_sampled=len(sample.positions),
-        figures=draw_figures(model, sample, labels, comparison),
-        reading=summary.how_it_was_read(table),
         cautions=cautions,
         experiment=experiment,
+        **content,
     )
     path.write_text(page, encoding="utf-8")
+
+
+def _content(model: Model, table: Table, findings: Findings, color: str | None) -> dict[str, Any]:
+    robust = is_robust(model)
+    method = "RobustPCA" if robust else "SharpEl"
+    shown = shown_rows(model, table, findings, color)
+    spectrum = find_spectrum(model)
+    compared = draw_sample(table, findings)
+    comparison = compare(model, compared)
+
+    listed = findings.worst[: summary.MOST_LISTED_OUTLIERS]
+    first = np.searchsorted(shown.sample.positions, [outlier.position for outlier in listed])
+    others = shown.rows.worst_first()
+    # The cell map also looks among the other rows, whose wrong cells need not make them outliers.
+    judged = np.concatenate([first, others[~np.isin(others, first)]]) if robust else first
+    cells = judged_cells(model, shown.sample.values[judged], shown.sample.values)
+    return {
+        "robust": robust,
+        "method": method,
+        "measure": measure(model),
+        "shares": shares(model),
+        "shown": shown,
+        "n_unscored": int(np.isnan(shown.scores).any(axis=1).sum()),
+        "whys": [
+            why.explain(model, findings, outlier, cells, i, table.columns, spectrum)
+            for i, outlier in enumerate(listed)
+        ],
+        "cell_map": _cell_map(shown, judged, cells, table.columns, spectrum) if robust else None,
+        "leading": [
+            summary.leading_columns(only_peaks(component, spectrum), table.columns, MOST_PEAKS)
+            for component in model.components_[:_MOST_COMPONENTS]
+        ],
+        "larger": why.larger_later(model, table.columns),
+        "comparison": comparison,
+        "n_compared": len(compared.positions),
+        "charts": choose_charts(model, method, shown, table.columns, spectrum, comparison),
+        "draw": lambda chart, summary: chart_html(chart, summary, shown.descriptions),
+        "reading": summary.how_it_was_read(table),
+    }
+
+
+def _cell_map(
+    shown: Shown, judged: np.ndarray, cells: Cells, columns: list[str], spectrum: Spectrum | None
+) -> dict[str, Any] | None:
+    """Return the map's column titles, and each row's name and squares; None if it is blank."""
+    is_outlier = shown.rows.is_outlier[judged]
+    n_flagged = int((is_outlier | cells.is_outlier.any(axis=1)).sum())
+    if not n_flagged:
+        return None
+    shape = min(n_flagged, _CELL_MAP_SHAPE[0]), _CELL_MAP_SHAPE[1]
+    grid = cell_grid(cells, is_outlier, columns, spectrum, shape)
+    rows = []
+    for i, shown_columns, colours in zip(grid.rows, grid.columns, grid.colours, strict=True):
+        faults = (
+            why.fault(columns[j], cells.values[i, j], cells.expected[i, j]) for j in shown_columns
+        )
+        squares = zip(faults, (bytes(colour).hex() for colour in colours), strict=True)
+        rows.append(list(squares))
+    names = shortened([shown.names[i] for i in judged[grid.rows]], 24)
+    return {
+        "titles": shortened(grid.titles, 22),
+        "rows": list(zip(names, rows, strict=True)),
+        "key": CELL_KEY,
+    }

@@ -1,0 +1,131 @@
+"""Say why a row is an outlier, and why a component is larger than an earlier one."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sharpel_gpu.cli.scoring import Findings, Outlier
+from sharpel_gpu.plot._axis import written
+from sharpel_gpu.plot._cells import Cells
+from sharpel_gpu.plot._columns import Spectrum, only_peaks
+from sharpel_gpu.plot._model import Model, is_robust, shares
+
+_MOST_FAULTS = 3
+# A cell whose part is less than this share of the largest is not named.
+_MINOR = 0.3
+# Less than this between two shares is not worth a paragraph.
+_NOTABLY_LARGER = 0.005
+
+
+class Fault(NamedTuple):
+    """A cell, and what it is compared with, as text."""
+
+    column: str
+    value: str
+    expected: str
+    is_typical: bool  # `expected` is the column's centre, not what the row predicts.
+
+
+@dataclass
+class Why:
+    """What is odd about one flagged row."""
+
+    outlier: Outlier
+    is_extreme: bool
+    is_off: bool
+    faults: list[Fault]
+    n_more: int  # flagged cells beyond `faults`
+    gaps: list[str]
+
+
+class LargerLater(NamedTuple):
+    """Two components, counted from 1, and the column that the later one mostly is, if any."""
+
+    later: int
+    earlier: int
+    column: str | None
+
+
+def explain(
+    model: Model,
+    findings: Findings,
+    outlier: Outlier,
+    cells: Cells,
+    i: int,
+    columns: list[str],
+    spectrum: Spectrum | None,
+) -> Why:
+    """Name the cells that do most to make `outlier` one. It is row `i` of `cells`."""
+    values, expected, flagged = cells.values[i], cells.expected[i], cells.is_outlier[i]
+    is_extreme = outlier.score_distance > findings.score_cutoff
+    is_off = outlier.orthogonal_distance > findings.orthogonal_cutoff
+    errors, deviations = _in_model_units(model, values, expected)
+    components = model.components_
+    pull, reach = (np.abs(components @ each).max() for each in (errors * flagged, deviations))
+    # SharpEl's scores follow a wrong cell, so one can be all that makes a row extreme.
+    is_pulled = is_extreme and not is_robust(model) and pull > reach / 2
+    off = np.abs(deviations - (components @ deviations) @ components)
+    errors, deviations = np.abs(errors), np.abs(deviations) * ~np.isnan(values)
+    if is_robust(model) and flagged.any():
+        wrong = _largest(errors * flagged, spectrum, 0)
+    else:
+        # A column that a component fits by itself cannot put a row off the pattern.
+        freedom = np.sqrt(np.maximum(1 - (components**2).sum(axis=0), 0))
+        off = np.where(flagged, errors * freedom, off * ~np.isnan(values))
+        parts = np.maximum(errors * flagged * is_pulled, off * is_off)
+        # Beside a cell that is plainly wrong, errors of the usual size explain nothing.
+        is_plain = flagged[parts.argmax()]
+        wrong = _largest(parts * (flagged | ~is_plain), spectrum, 0 if is_plain else _MINOR)
+    faults = [fault(columns[j], values[j], expected[j]) for j in wrong]
+    if is_extreme and not is_pulled:
+        deviations[wrong] = 0
+        far = _largest(deviations * ~flagged, spectrum, _MINOR)[: _MOST_FAULTS - len(wrong)]
+        faults += [fault(columns[j], values[j], model.center_[j], is_typical=True) for j in far]
+    n_more = int(flagged.sum() - flagged[wrong].sum())
+    gaps = [columns[j] for j in np.flatnonzero(np.isnan(values))]
+    return Why(outlier, is_extreme, is_off, faults, n_more, gaps)
+
+
+def _in_model_units(
+    model: Model, values: np.ndarray, expected: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a row less what is expected, and less the centre, scaled as the distances are."""
+    filled = np.where(np.isnan(values), expected, values)
+    with np.errstate(over="ignore"):
+        errors, deviations = (
+            np.clip(np.nan_to_num((filled - each) / model.scale_), -1e300, 1e300)
+            for each in (expected, model.center_)
+        )
+    return errors, deviations
+
+
+def _largest(sizes: np.ndarray, spectrum: Spectrum | None, least: float) -> list[int]:
+    """Return the few columns of largest size, if they reach the share `least` of the first."""
+    sizes = only_peaks(sizes, spectrum)
+    order = np.argsort(-sizes, kind="stable")[:_MOST_FAULTS]
+    return [j for j in order.tolist() if sizes[j] > least * sizes[order[0]]]
+
+
+def fault(column: str, value: float, expected: float, is_typical: bool = False) -> Fault:
+    """Write two numbers with enough digits to show how they differ."""
+    value, expected = float(value), float(expected)
+    closeness = abs(expected / (value - expected)) if value != expected else 1
+    digits = 3 + math.floor(math.log10(min(closeness, 1e12))) if closeness > 1 else 3
+    whole = len(f"{abs(value):.0f}") if abs(value) < 1e15 else 0
+    return Fault(
+        column, written(value, max(digits, whole, 5)), written(expected, digits), is_typical
+    )
+
+
+def larger_later(model: Model, columns: list[str]) -> LargerLater | None:
+    """Return the component whose share most exceeds that of an earlier one, if any does."""
+    sizes = shares(model)
+    excess = sizes - np.minimum.accumulate(sizes)
+    later = int(excess.argmax())
+    if excess[later] < _NOTABLY_LARGER:
+        return None
+    squares = model.components_[later] ** 2
+    column = columns[squares.argmax()] if squares.max() > 0.8 else None
+    return LargerLater(later + 1, int((sizes < sizes[later]).argmax()) + 1, column)
