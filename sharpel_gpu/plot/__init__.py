@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
-from sharpel_gpu._input.checks import as_matrix, is_dask
+from sharpel_gpu._input.convert import as_real_array
 from sharpel_gpu._support.arrays import Array
 from sharpel_gpu.plot import _component_charts, _row_charts
 from sharpel_gpu.plot._cells import cell_grid, judged_cells
@@ -182,8 +183,8 @@ def cell_map(
     names = _one_each(labels, "labels", count)
     worst = rows.worst_first()[: max(n_rows, _MOST_JUDGED_ROWS)]
     typical = np.random.default_rng(0).permutation(count)[:_MOST_JUDGED_ROWS]
-    data = as_matrix(X)
-    data = data if is_dask(data) else host(data)
+    data = as_real_array(X, "X")
+    data = data if is_dask_array(data) else host(data)
     cells = judged_cells(model, *(host(data[each]).astype(float) for each in (worst, typical)))
     columns = column_names(model), find_spectrum(model)
     grid = cell_grid(cells, rows.is_outlier[worst], *columns, (n_rows, MOST_BARS))
@@ -281,7 +282,7 @@ def _one_each(items: Any, name: str, count: int, things: str = "rows") -> list[s
         return None
     if isinstance(items, str):
         raise TypeError(f"{name} must have an entry for each of the {things}, not be one string.")
-    items = host(items) if hasattr(items, "__dlpack__") or is_dask(items) else items
+    items = host(items) if hasattr(items, "__dlpack__") or is_dask_array(items) else items
     if len(items) != count:
         raise ValueError(f"There are {len(items)} {name} for {count} {things}; give one for each.")
     return [str(item) for item in items]
