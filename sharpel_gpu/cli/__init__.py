@@ -23,6 +23,8 @@ def main() -> None:
 @flags.data
 @flags.components
 @flags.output("sharpel-fit")
+@flags.no_report
+@flags.color
 @flags.column_choice
 @flags.reading
 @flags.model
@@ -50,7 +52,7 @@ def transform(**given: Any) -> None:
     """Score new rows with a saved model.
 
     MODEL is a model.npz from `sharpel fit`. The columns of DATA are matched to it by name, in any
-    order. The output folder gets scores.csv.
+    order, and DATA is read as the fit's file was. The output folder gets scores.csv.
     """
     from sharpel_gpu.cli.jobs import run_transform
 
@@ -59,6 +61,7 @@ def transform(**given: Any) -> None:
 
 @main.command("demo")
 @flags.output("sharpel-demo")
+@flags.no_report
 def demo_command(**given: Any) -> None:
     """See SharpEl and ordinary PCA on a spoiled table.
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import signal
 import sys
 import threading
@@ -13,10 +14,30 @@ from typing import Any
 import click
 
 _EXPECTED = (ValueError, TypeError, RuntimeError, MemoryError, ImportError, OSError)
+# The library's messages name its Python options. Quoted names are the user's, and stay as they are.
+_AS_FLAGS = {
+    r"(?:SharpElPCA\()?\b(device|refine|missing|projection)=\"([\w:]+)\"\)?": r"--\1 \2",
+    r"\b(scale|center|screen)=True": r"--\1",
+    r"\b(scale|center|screen)=False": r"--no-\1",
+    r"\bpenalty=(?=\d)": "--penalty ",
+    r"\bmax_nonzero(?:=|\b( ))": "--max-nonzero ",
+    r"\bn_components=None": "-k all",
+    r"\bn_components=\"?([\w.]*\w)\"?": r"-k \1",
+    r"\bn_components\b": "-k",
+    r"\bsample_weight\b": "--weights",
+    r"\bRobustPCA(?![\w/]|\.\w)(?:,? or --robust| \((?:sharpel fit )?--robust\))?": "--robust",
+}
 
 
-def _one_line(text: object) -> str:
-    return " ".join(str(text).split())
+def in_flags(message: object) -> str:
+    """Return a message on one line, with flags in place of the estimators' options."""
+    parts = re.split(r"((?<!\w)'[^']*')", " ".join(str(message).split()))
+    for option, flag in _AS_FLAGS.items():
+        parts[::2] = [
+            re.sub(rf"(?<![\w/.-])(?<!--label )(?<!--exclude ){option}", flag, part)
+            for part in parts[::2]
+        ]
+    return "".join(parts)
 
 
 def describe(error: Exception) -> str:
@@ -27,9 +48,9 @@ def describe(error: Exception) -> str:
     if isinstance(error, MemoryError) and not str(error):
         return "Out of memory. Use fewer rows or columns."
     if isinstance(error, _EXPECTED):
-        return _one_line(error)
+        return in_flags(error)
     return (
-        f"Unexpected {type(error).__name__}: {_one_line(error)}. Please report this, with the "
+        f"Unexpected {type(error).__name__}: {in_flags(error)}. Please report this, with the "
         "traceback that SHARPEL_DEBUG=1 shows."
     )
 
@@ -41,7 +62,7 @@ def _warnings_as_lines() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         from tqdm import tqdm
 
-        line = _one_line(message)
+        line = in_flags(message)
         if line not in shown:
             shown.add(line)
             tqdm.write(f"Warning: {line}", file=sys.stderr)
@@ -79,7 +100,7 @@ class OneLineErrors(click.Group):
                 return super().invoke(ctx)
         except click.UsageError as error:
             # Without its context, click leaves out the usage block.
-            raise click.UsageError(_one_line(error.format_message())) from error
+            raise click.UsageError(in_flags(error.format_message())) from error
         except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
             raise
         except Exception as error:

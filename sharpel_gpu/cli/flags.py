@@ -1,6 +1,7 @@
 """The flags of the commands. Those that set an estimator option carry that option's name."""
 
 import re
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -29,35 +30,39 @@ def _component_count(text: str) -> int | float | str:
         return int(text)
     if re.fullmatch(r"0?\.\d+", text) and float(text) > 0:
         return float(text)
-    raise ValueError(f"{text!r} is not a count from 1 up, a fraction such as 0.9, or 'all'.")
+    raise click.BadParameter(
+        f"{text!r} is not a count from 1 up, a fraction such as 0.9, or 'all'."
+    )
 
 
 def _separator(text: str) -> str:
     separator = _SEPARATORS.get(text, text)
     if len(separator) != 1 or separator in '"\r\n':
-        raise ValueError("give one character, or comma, semicolon, tab or space.")
+        raise click.BadParameter("give one character, or comma, semicolon, tab or space.")
     return separator
 
 
 def _decimal_mark(text: str) -> str:
     if text not in _DECIMAL_MARKS:
-        raise ValueError("give point or comma.")
+        raise click.BadParameter("give point or comma.")
     return _DECIMAL_MARKS[text]
 
 
 def _device(text: str) -> str:
     if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", text):
-        raise ValueError("give auto, cpu, cuda or cuda:N.")
+        raise click.BadParameter("give auto, cpu, cuda or cuda:N.")
     return text
 
 
 def _row_spans(_: click.Context, __: click.Parameter, texts: tuple[str, ...]) -> tuple[range, ...]:
     spans = []
     for part in (part for text in texts for part in text.split(",")):
-        ends = re.fullmatch(r"\s*(\d+)(?:[-:](\d+))?\s*", part)
-        if not ends or not 0 < int(ends[1]) <= int(ends[2] or ends[1]):
+        ends = re.fullmatch(r"\s*(\d+)(?:[-:](\d*))?\s*", part)
+        # "40:" goes on to the end of the file.
+        last = ends and (sys.maxsize - 1 if ends[2] == "" else int(ends[2] or ends[1]))
+        if not ends or not last or not 0 < int(ends[1]) <= last:
             raise click.BadParameter(f"{part!r} is not a row from 1 up, or a range such as 2:5.")
-        spans.append(range(int(ends[1]), int(ends[2] or ends[1]) + 1))
+        spans.append(range(int(ends[1]), last + 1))
     return tuple(spans)
 
 
@@ -80,6 +85,14 @@ def output(folder: str) -> Decorator:
     )
 
 
+no_report = click.option("--no-report", is_flag=True, help="Save time: write no report.html.")
+
+color = click.option(
+    "--color",
+    metavar="COLUMN",
+    help="Colour the report's scores by this column, and do not analyse it.",
+)
+
 data = click.argument(
     "data", type=click.Path(exists=True, dir_okay=False, allow_dash=True, path_type=Path)
 )
@@ -101,6 +114,12 @@ column_choice = _together(
 reading = _together(
     _columns("--exclude", "Leave these columns out."),
     _columns("--label", "Name the rows by these columns, and do not analyse them."),
+    click.option(
+        "--transpose/--no-transpose",
+        default=None,
+        help="Each column of the file is a sample, as with spectra and genes. Other flags still "
+        "mean the file's own rows and columns.",
+    ),
     click.option("--sheet", metavar="NAME", help="Sheet of a workbook, by name or number."),
     click.option(
         "--header-row",
@@ -114,7 +133,7 @@ reading = _together(
         multiple=True,
         callback=_row_spans,
         metavar="ROWS",
-        help="Rows of the file to leave out, such as 2,150:152.",
+        help="Rows of the file to leave out, such as 2,150:152 or 150: for the rest.",
     ),
     click.option(
         "--separator",
@@ -128,7 +147,7 @@ reading = _together(
         "--na",
         multiple=True,
         metavar="TEXT",
-        help="A further word or number that means missing. May be repeated.",
+        help="A further word or number that means missing, or COLUMN=NUMBER. May be repeated.",
     ),
     click.option(
         "--missing",

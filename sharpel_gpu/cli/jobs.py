@@ -6,7 +6,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +14,15 @@ import numpy as np
 import pandas as pd
 
 from sharpel_gpu import SharpElPCA
+from sharpel_gpu._execution.devices import choose_device
 from sharpel_gpu._support.messages import listed, quoted
-from sharpel_gpu.cli import cluster, demo, summary
-from sharpel_gpu.cli.outputs import ScoreWriter, output_files, write_loadings
+from sharpel_gpu.cli import cluster, summary
+from sharpel_gpu.cli.console import in_flags
+from sharpel_gpu.cli.folder import output_files
+from sharpel_gpu.cli.outputs import ScoreWriter, write_loadings
 from sharpel_gpu.cli.reading import ReadOptions, Table, read_table
 from sharpel_gpu.cli.reading.options import default_name
-from sharpel_gpu.cli.report import write_report
+from sharpel_gpu.cli.reading.settings import options_from, recalled, remembered
 from sharpel_gpu.cli.scoring import Findings, naming_sparse_rows, score
 from sharpel_gpu.cli.wording import counted
 
@@ -33,37 +35,41 @@ _DEFAULT_COMPONENTS = 2
 def run_fit(given: Flags) -> None:
     """Read a table, fit it, and write the results."""
     with ExitStack() as stack:
-        paths = stack.enter_context(output_files(given["output"], _FIT_FILES, [_input(given)]))
+        paths = _fit_paths(given, "fit", [_input(given)], stack)
         cautions = stack.enter_context(_recorded_warnings())
-        options = {name: given[name] for name in SharpElPCA().get_params() if name in given}
-        model = SharpElPCA(**options, verbose=_shows_progress(given))
+        chosen = {name: given[name] for name in SharpElPCA().get_params() if name in given}
+        model = SharpElPCA(**chosen, verbose=_shows_progress(given))
         _check_options(model, given)
+        options = options_from(given)
         client = cluster.connect(given["scheduler"], stack)
-        table = _read(given, stack)
+        table = _read(given, options, stack)
         model.set_params(
             n_components=_component_count(given["components"], table),
             missing="impute" if table.n_empty else "raise",
         )
         chunks = cluster.as_chunks(table, client, given["n_threads"], stack)
         _fit(model, table, chunks)
+        model._reading = remembered(options, table)
+        summary.caution_about_order(model, table)
         findings = _write_scores(paths, model, table, chunks if client else None, given)
-        _write_model(paths, model, table, findings, cautions)
+        _write_model(paths, model, table, findings, cautions, None)
     text = summary.components_text(model, table) + summary.outliers_text(table, findings)
-    _announce(given, _FIT_FILES, text, summary.as_json(model, table, findings))
+    _announce(given, list(paths), text, summary.as_json(model, table, findings))
 
 
 def run_transform(given: Flags) -> None:
     """Score a table with a saved model."""
-    files = ("scores.csv",)
+    files = ["scores.csv"]
     with ExitStack() as stack:
         inputs = [_input(given), given["model"]]
-        paths = stack.enter_context(output_files(given["output"], files, inputs))
+        paths = stack.enter_context(output_files(given["output"], "transform", files, inputs))
         model = SharpElPCA.load(given["model"])
         n_columns = model.components_.shape[1]
         names = getattr(model, "feature_names_in_", map(default_name, range(n_columns)))
-        _check_options(SharpElPCA(device=given["device"]), given)
+        _check_device(given)
+        options, taken_over = recalled(given, tuple(names), model._reading)
         client = cluster.connect(given["scheduler"], stack)
-        table = _read(given, stack, model_columns=tuple(names))
+        table = _read(given, options, stack, taken_over)
         if len(table.columns) != n_columns:
             raise ValueError(
                 f"The model has {counted(n_columns, 'column')}, but {table.source} has "
@@ -84,7 +90,10 @@ def run_transform(given: Flags) -> None:
 
 def run_demo(given: Flags) -> None:
     """Fit the demo's table, and say how far each method moved."""
-    with output_files(given["output"], _FIT_FILES, []) as paths:
+    from sharpel_gpu.cli import demo
+
+    with ExitStack() as stack:
+        paths = _fit_paths(given, "demo", [], stack)
         table, clean = demo.spoiled_table()
         model = SharpElPCA(demo.N_COMPONENTS)
         _fit(model, table, None)
@@ -101,7 +110,22 @@ def run_demo(given: Flags) -> None:
         *summary.outliers_text(table, findings),
     ]
     record = summary.as_json(model, table, findings) | {"degrees_turned": turned}
-    _announce(given, _FIT_FILES, text, record)
+    _announce(given, list(paths), text, record)
+
+
+def write_report(*arguments: Any) -> None:
+    """Write the report, whose libraries are loaded only now."""
+    from sharpel_gpu.cli import report
+
+    report.write_report(*arguments)
+
+
+def _fit_paths(
+    given: Flags, command: str, inputs: list[Path | None], stack: ExitStack
+) -> dict[str, Path]:
+    unwanted = ["report.html"] if given["no_report"] else []
+    names = [name for name in _FIT_FILES if name not in unwanted]
+    return stack.enter_context(output_files(given["output"], command, names, inputs, unwanted))
 
 
 def _input(given: Flags) -> Path | None:
@@ -120,8 +144,8 @@ def _recorded_warnings() -> Iterator[list[str]]:
     show = warnings.showwarning
 
     def record(message: Warning | str, category: type[Warning], *args: Any, **kwargs: Any) -> None:
-        if category is UserWarning and str(message) not in cautions:
-            cautions.append(str(message))
+        if category is UserWarning and in_flags(message) not in cautions:
+            cautions.append(in_flags(message))
         show(message, category, *args, **kwargs)
 
     with warnings.catch_warnings():
@@ -130,35 +154,28 @@ def _recorded_warnings() -> Iterator[list[str]]:
 
 
 def _check_options(model: SharpElPCA, given: Flags) -> None:
-    """Refuse a bad combination or a missing GPU before a long read, by a tiny trial fit."""
+    """Refuse a bad combination or a missing GPU before a long read."""
     if model.refine == "trim" and model.penalty:
         raise ValueError("--refine trim would undo --penalty. Drop one, or use --refine l1.")
     if given["scheduler"] and model.refine == "l1":
         raise ValueError("--refine l1 does not work with --scheduler. Try --refine trim.")
-    trial = copy.copy(model).set_params(
-        n_components=1, missing="raise", screen=False, verbose=False
-    )
-    if given["scheduler"]:
-        trial.set_params(device="cpu")  # The workers may have a GPU that this machine lacks.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        trial.fit(np.vander(np.arange(8.0), 3))
+    _check_device(given)
 
 
-def _read(given: Flags, stack: ExitStack, **more: Any) -> Table:
-    if given["no_header"] and given["header_row"]:
-        raise ValueError("--header-row and --no-header contradict each other. Give one of them.")
-    if given["missing"] == "raise":
-        more["refuse_gaps"] = "Fill it in, or use --missing impute."
-    if given["scheduler"]:
-        more["refuse_gaps"] = "Cells cannot be filled in on a cluster; leave out --scheduler."
-    chosen = {field.name: given[field.name] for field in fields(ReadOptions) if field.name in given}
-    options = ReadOptions(**chosen, **more)
+def _check_device(given: Flags) -> None:
+    # A cluster's workers may have a GPU that this machine lacks.
+    if given["device"].startswith("cuda") and not given["scheduler"]:
+        choose_device(given["device"], (1, 1))
+
+
+def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str = "") -> Table:
     table = read_table(_input(given), options, stack, given["output"], _shows_progress(given))
+    if taken_over:
+        table.notes.append(f"{taken_over}, as for the fit")
     for line in summary.how_it_was_read(table):
         click.echo(line, err=True)
     if table.n_empty:
-        gaps = np.isnan(table.values[:]).sum(axis=0)
+        gaps = table.count_cells(np.isnan)
         worst = int(gaps.argmax())
         warnings.warn(
             f"Filling in {counted(table.n_empty, 'empty cell')} from the fitted components "
@@ -211,16 +228,18 @@ def _write_model(
     table: Table,
     findings: Findings,
     cautions: list[str],
-    experiment: demo.Experiment | None = None,
+    experiment: Any,
 ) -> None:
     # Saved without this run's machine in it, so that it opens and runs anywhere.
     model.set_params(verbose=False, device="auto", n_threads=None)
     model.save(paths["model.npz"])
     write_loadings(paths["loadings.csv"], table.columns, model.components_)
-    write_report(paths["report.html"], model, table, findings, cautions, experiment)
+    if "report.html" in paths:
+        path = paths["report.html"]
+        write_report(path, model, table, findings, cautions, experiment, table.color)
 
 
-def _announce(given: Flags, files: tuple[str, ...], text: list[str], record: Flags) -> None:
+def _announce(given: Flags, files: list[str], text: list[str], record: Flags) -> None:
     if given["json"]:
         click.echo(json.dumps(record))
         return

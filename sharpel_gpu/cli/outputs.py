@@ -1,12 +1,7 @@
-"""The output folder, and the CSV files in it."""
+"""The CSV files of results."""
 
 import codecs
-import os
-import sys
-import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
-from itertools import takewhile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,59 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sharpel_gpu._support.files import atomic_path
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.reading.options import distinct
 from sharpel_gpu.cli.wording import component_names
-
-
-@contextmanager
-def output_files(
-    folder: Path, names: Sequence[str], inputs: Sequence[Path | None]
-) -> Iterator[dict[str, Path]]:
-    """Check the folder, and yield a scratch path for each file. None in `inputs` is stdin.
-
-    Earlier results are replaced only once every file is complete. A failed run leaves nothing.
-    """
-    for name in names:
-        _check_target(folder / name, inputs)
-    created = list(takewhile(lambda level: not os.path.lexists(level), (folder, *folder.parents)))
-    try:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            reason = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-            raise ValueError(
-                f"Cannot write to the folder {folder} ({reason}). Choose another with -o."
-            ) from error
-        with ExitStack() as stack:
-            yield {name: stack.enter_context(atomic_path(folder / name)) for name in names}
-    except BaseException:
-        for level in created:
-            with suppress(OSError):
-                level.rmdir()
-        raise
-
-
-def _check_target(target: Path, inputs: Sequence[Path | None]) -> None:
-    try:
-        status = target.stat()
-    except OSError:
-        return
-    for path in inputs:
-        with suppress(OSError):  # Standard input need not be a file.
-            given = os.fstat(sys.stdin.fileno()) if path is None else path.stat()
-            if os.path.samestat(status, given):
-                raise ValueError(f"{target} is the input. Choose another output folder with -o.")
-    try:
-        # This also finds a file that Excel holds open, before the fit and not after it.
-        target.open("rb+").close()
-    except OSError as error:
-        raise ValueError(
-            f"Cannot replace {target} ({error.strerror}). Close it if it is open, or choose "
-            "another folder with -o."
-        ) from error
 
 
 def _inert(cells: Any) -> Any:

@@ -1,12 +1,13 @@
 """What the commands print: how the file was read, and the results as text or as JSON."""
 
 import textwrap
+import warnings
 from typing import Any
 
 import numpy as np
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._support.messages import listed, printable
+from sharpel_gpu._support.messages import listed, printable, quoted
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.scoring import Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded
@@ -53,6 +54,23 @@ def components_text(model: SharpElPCA, table: Table) -> list[str]:
     if model.n_components_ > len(names):
         lines.append(f"and {model.n_components_ - len(names)} more; together {shares.sum():.1%}")
     return [*lines, ""]
+
+
+def caution_about_order(model: SharpElPCA, table: Table) -> None:
+    """Explain a component whose share is clearly larger than that of one before it."""
+    shares = model.explained_dispersion_ratio_[:_MOST_COMPONENTS]
+    is_late = (shares > 1.25 * np.minimum.accumulate(shares)) & (shares > 0.1)
+    if is_late.any():
+        late = int(is_late.argmax())
+        early = int(shares[:late].argmin())
+        column = leading_columns(model.components_[late], table.columns, 1)[0][0]
+        warnings.warn(
+            f"PC{late + 1} ({shares[late]:.0%}, led by column {quoted(column)}) is larger than "
+            f"PC{early + 1} ({shares[early]:.0%}). SharpEl lists components as it finds them, by "
+            "the sum of absolute errors, so a pattern shared by many columns can come before a "
+            "larger one in few.",
+            stacklevel=1,
+        )
 
 
 def outliers_text(table: Table, findings: Findings) -> list[str]:

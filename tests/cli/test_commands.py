@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from sharpel_gpu import SharpElPCA
 from sharpel_gpu.cli import jobs, main
+from sharpel_gpu.cli.console import in_flags
 
 pytestmark = pytest.mark.usefixtures("no_report", "frame")
 
@@ -137,10 +138,12 @@ def test_names_cannot_become_formulas(sharpel, frame):
         ("fit data.csv -k 0", 2, "not a count"),
         ("fit data.csv --skip-rows 5:2", 2, "--skip-rows"),
         ("fit data.csv --device gpu", 2, "cuda:N"),
-        ("fit data.csv --device cuda:99", 1, "cuda:99"),
+        ("fit data.csv --device cuda:99", 1, "--device cuda:99 needs"),
         ("fit data.csv -k 5", 1, "-k 4 or less"),
         ("fit data.csv --columns nmae", 1, "Did you mean 'name'"),
         ("fit data.csv --exclude name:d", 1, "No column is left"),
+        ("fit data.csv --color nmae", 1, "--color: there is no column"),
+        ("fit data.csv --transpose --weights a", 1, "--transpose"),
         ("fit data.csv --weights a", 1, "weight must be"),
         ("fit data.csv --sheet 1", 1, "--sheet does not apply"),
         ("fit data.csv --encoding nope", 1, "--encoding"),
@@ -166,6 +169,63 @@ def test_the_input_is_never_overwritten(sharpel):
     assert contents(".") == before
 
 
+def test_only_a_commands_own_results_are_replaced(sharpel):
+    Path("out").mkdir()
+    Path("out/scores.csv").write_text("exam,score\n")
+    assert "moved aside to scores.kept-1.csv" in sharpel("fit", "data.csv", "-o", "out").stderr
+    assert "Warning" not in sharpel("fit", "data.csv", "-k", "1", "-o", "out").stderr
+    fitted = contents("out")
+    assert fitted["scores.kept-1.csv"] == b"exam,score\n"
+
+    transform = ("transform", "out/model.npz", "data.csv", "--skip-rows", "9:", "-o", "out")
+    assert "moved aside to scores.kept-2.csv" in sharpel(*transform).stderr
+    assert "Warning" not in sharpel(*transform).stderr
+    assert contents("out")["scores.kept-2.csv"] == fitted["scores.csv"]
+    assert len(pd.read_csv("out/scores.csv")) == 7
+
+    edited = Path("out/scores.csv").read_bytes().replace(b"s1", b"t1")
+    Path("out/scores.csv").write_bytes(edited)
+    sharpel(*transform)
+    assert contents("out")["scores.kept-3.csv"] == edited
+    assert len(contents("out")) == 7
+
+
+def test_no_report_leaves_no_outdated_one_but_keeps_the_users(sharpel):
+    sharpel("fit", "data.csv", "-o", "out")
+    assert "Removed out" in sharpel("fit", "data.csv", "-o", "out", "--no-report").stderr
+    assert set(contents("out")) == {"scores.csv", "loadings.csv", "model.npz"}
+    Path("out/report.html").write_text("mine")
+    sharpel("fit", "data.csv", "-o", "out", "--no-report")
+    assert contents("out")["report.html"] == b"mine"
+
+
+def test_the_report_gets_the_colour_and_the_cautions(sharpel, frame, monkeypatch):
+    calls = []
+    monkeypatch.setattr(
+        jobs, "write_report", lambda *given: (given[0].touch(), calls.append(given))
+    )
+    text = frame.assign(Batch=np.arange(60) % 3, d=frame["d"] * 100).to_csv()
+    sharpel("fit", "-", "--color", "batch", input=text)
+    ((_, _, table, _, cautions, _, color),) = calls
+    assert (color, list(table.labels), table.columns) == ("Batch", ["name", "Batch"], list("abcd"))
+    assert "decided by column 'd'" in cautions[0]
+
+
+@pytest.mark.parametrize(
+    ("message", "shown"),
+    [
+        ('Use scale=True or refine="trim".', "Use --scale or --refine trim."),
+        ("Try RobustPCA, or n_components=3.", "Try --robust, or -k 3."),
+        (
+            "Column 'scale=True' isn't in RobustPCA.csv",
+            "Column 'scale=True' isn't in RobustPCA.csv",
+        ),
+    ],
+)
+def test_messages_name_flags(message, shown):
+    assert in_flags(message) == shown
+
+
 def test_an_interrupted_run_leaves_earlier_results_whole(sharpel, monkeypatch):
     sharpel("fit", "data.csv", "-o", "out")
     before = contents("out")
@@ -178,10 +238,20 @@ def test_an_interrupted_run_leaves_earlier_results_whole(sharpel, monkeypatch):
     assert contents("out") == before
 
 
-def test_help_loads_nothing_heavy():
-    command = [sys.executable, "-X", "importtime", "-m", "sharpel_gpu", "--help"]
+def imports_of(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "sharpel_gpu", *arguments]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
-    imported = {line.split("|")[-1].strip() for line in result.stderr.splitlines()}
+    return {line.split("|")[-1].strip() for line in result.stderr.splitlines()}, result.stdout
+
+
+def test_help_loads_nothing_heavy():
+    imported, printed = imports_of("--help")
     assert "click" in imported
     assert not imported & {"numpy", "pandas", "pyarrow", "matplotlib", "sklearn", "numba"}
-    assert all(name in result.stdout for name in ("fit", "transform", "demo", "doctor"))
+    assert all(name in printed for name in ("fit", "transform", "demo", "doctor"))
+
+
+def test_a_small_fit_without_a_report_loads_only_what_it_needs(tmp_path):
+    imported, _ = imports_of("fit", tmp_path / "data.csv", "--no-report", "-o", tmp_path / "out")
+    assert "sklearn" in imported
+    assert not imported & {"matplotlib", "jinja2", "dask", "cupy", "pyarrow.parquet"}

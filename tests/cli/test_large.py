@@ -60,7 +60,7 @@ def test_a_table_on_disk_cannot_have_gaps(sharpel, limit_memory, large):
     large[9, 2] = np.nan
     np.save("large.npy", large)
     limit_memory(100_000)
-    assert "Row 10, column 'column_3' is empty" in sharpel("fit", "large.npy", status=1).stderr
+    assert "all rows in one process" in sharpel("fit", "large.npy", status=1).stderr
 
 
 @pytest.mark.usefixtures("large", "no_report")

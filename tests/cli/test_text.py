@@ -77,6 +77,7 @@ def test_what_is_left_out_or_guessed_is_said(read, content, caution):
     [
         (CLEAN + "Mean,316,753,0.4\n", "--skip-rows 6"),
         (CLEAN + "Ed,5\n", "fewer than 4 cells in row 6"),
+        ("a,b\ncm,kg\n5,3\n4,6\n", "The names are from row 1"),
         ("a,b\n1,5 kg\n4,6 kg\n2,7 kg\n", "'b' has units in its cells"),
         ("a,b\n1,3\n4,<LOD\n2,<LOD\n7,<LOD\n", "--na='<LOD'"),
         ("n,b\n" + "".join(f"{row},{row**2}\n" for row in range(9)), "--label n"),
@@ -150,7 +151,6 @@ def test_headers_and_index_columns(read, content, columns, first_row):
         ('a,b\n"1,234",2\n3,4\n', "Row 2, column 'a'.*--decimal", {"decimal": "."}, [1234, 2]),
         ("1,2,3\n5,9,2\n7,1,4\n", "Row 1.*--no-header", {"no_header": True}, [1, 2, 3]),
         ("1,2,3\n5,9,2\n7,1,4\n", "--header-row 1", {"header_row": 1}, [5, 9, 2]),
-        ("a,b\ncm,kg\n5,3\n4,6\n", "Both row 1.*--header-row", {"header_row": 1}, [5, 3]),
         ("a,b\n1,2,9\n3,4\n5,1\n2,2\n", "Row 2 has 3 cells", {"skip_rows": (range(2, 3),)}, [3, 4]),
         (
             "a b c\n1 2\n3 4 1\n5 1 2\n",

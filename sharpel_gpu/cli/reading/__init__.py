@@ -13,11 +13,13 @@ from sharpel_gpu.cli import memory
 from sharpel_gpu.cli.reading.binary import open_npy, open_parquet
 from sharpel_gpu.cli.reading.collect import Collector
 from sharpel_gpu.cli.reading.options import ReadOptions
-from sharpel_gpu.cli.reading.review import caution_about_counter, without_totals
+from sharpel_gpu.cli.reading.review import caution_about_analysis, caution_about_codes, sampled
 from sharpel_gpu.cli.reading.roles import column_names, unanalysed
 from sharpel_gpu.cli.reading.source import Source
 from sharpel_gpu.cli.reading.table import Sheet, Table
 from sharpel_gpu.cli.reading.text import open_text
+from sharpel_gpu.cli.reading.totals import without_totals
+from sharpel_gpu.cli.reading.transpose import transposed
 from sharpel_gpu.cli.reading.workbook import open_workbook
 from sharpel_gpu.cli.wording import in_bytes
 
@@ -50,6 +52,11 @@ def read_table(
     on_disk = needed > limit
     spill = None
     if on_disk:
+        if options.transpose:
+            raise MemoryError(
+                f"--transpose needs about {in_bytes(needed)} of memory for {source.name}, and the "
+                f"limit here is {in_bytes(limit)}. Save the table with its samples in rows."
+            )
         if source.path is None:
             memory.require_memory(needed, limit, source.name)
         if find_spec("dask") is None:
@@ -73,8 +80,12 @@ def read_table(
     table = collector.finish(source.name)
     if sheet.n_rows is None:
         table = without_totals(table)
-    if not options.columns and not options.model_columns:
-        caution_about_counter(table)
+    if options.transpose:
+        table = transposed(table, sheet, options)
+    if options.model_columns:
+        caution_about_codes(table, sampled(table))
+    else:
+        caution_about_analysis(table, options)
     return table
 
 

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from sharpel_gpu.cli.reading.numbers import NumberReader, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
@@ -21,6 +20,8 @@ _FEWEST_BATCH_ROWS = 512
 
 def open_parquet(source: Source, options: ReadOptions, stack: ExitStack) -> Sheet:
     """Open a Parquet file. It is decoded a batch at a time, however large its row groups are."""
+    import pyarrow.parquet as pq
+
     try:
         file = pq.ParquetFile(source.seekable(), buffer_size=1 << 16, pre_buffer=False)
     except (pa.ArrowException, OSError) as error:

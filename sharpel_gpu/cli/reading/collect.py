@@ -5,12 +5,11 @@ from typing import IO
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.memory import BYTES_PER_CELL
-from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
-from sharpel_gpu.cli.reading.options import ReadOptions
+from sharpel_gpu.cli.reading.numbers import any_numbers, normalized, trimmed
+from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions
 from sharpel_gpu.cli.reading.roles import (
     ANALYSED,
     EMPTY,
@@ -21,7 +20,8 @@ from sharpel_gpu.cli.reading.roles import (
     as_argument,
 )
 from sharpel_gpu.cli.reading.table import Block, FileMatrix, Sheet, Table
-from sharpel_gpu.cli.wording import cell_at, named
+from sharpel_gpu.cli.reading.totals import statistics_named
+from sharpel_gpu.cli.wording import cell_at, named, row_spans
 
 
 class Collector:
@@ -33,10 +33,10 @@ class Collector:
         self._sheet, self._options = sheet, options
         self._on_disk, self._spill = on_disk, spill
         self._roles = Roles(sheet, options)
-        sentinels = any_numbers(trimmed(options.na)).tolist()
-        if {"inf", "-inf", "infinity"} & {word.lower() for word in options.na}:
-            sentinels += [np.inf, -np.inf]
-        self._sentinels = [value for value in sentinels if not np.isnan(value)]
+        self._codes = _missing_codes(options.na, self._roles.names)
+        # A mapped array keeps all its rows; a model needs every variable of a transposed file.
+        is_mapped = on_disk and spill is None
+        self._keeps_empty_rows = is_mapped or (options.transpose and bool(options.model_columns))
         self._parts: list[tuple[list[int], np.ndarray]] = []
         self._row_numbers: list[np.ndarray] = []
         self._weights: list[np.ndarray] = []
@@ -47,20 +47,21 @@ class Collector:
 
     def add(self, block: Block) -> None:
         """Check a block and keep what the table needs of it."""
-        if self._sentinels:
-            block.values[np.isin(block.values, self._sentinels)] = np.nan
+        for code, where in self._codes:
+            cells = block.values[:, where]
+            cells[cells == code] = np.nan
         block = self._without_skipped_rows(block)
         self._roles.learn(block)
         columns = self._roles.analysed()
         self._check_cells(block, self._roles.having(ANALYSED, WEIGHTS))
         values = block.values[:, columns]
         observed = ~np.isnan(values)
-        keep = observed.any(axis=1)
-        if self._on_disk and not observed.all():
-            self._refuse_gap(block, columns, ~observed)
+        keep = observed.any(axis=1) | self._keeps_empty_rows
         self._numberless_rows += block.row_numbers[~keep].tolist()
         if self._options.refuse_gaps and not observed[keep].all():
-            self._refuse_gap(block, columns, ~observed & keep[:, None])
+            row, position = np.argwhere(~observed & keep[:, None])[0]
+            cell = cell_at(block.row_numbers[row], self._roles.names[columns[position]])
+            raise ValueError(f"{cell} is empty. Fill it in, or use --missing impute.")
         self._n_observed += int(observed.sum())
         self._keep(_some_rows(block, keep), columns)
 
@@ -68,8 +69,8 @@ class Collector:
         keep = np.ones(len(block.row_numbers), dtype=bool)
         for span in self._options.skip_rows:
             keep &= (block.row_numbers < span.start) | (block.row_numbers >= span.stop)
-        if block.values.shape[1] > 1:
-            # A footnote: words in the first column, and nothing beside them.
+        if block.values.shape[1] > 1 and not self._keeps_empty_rows:
+            # A subheading: words in the first column, and nothing beside them.
             is_note = block.is_word[:, 0] & ~block.is_word[:, 1:].any(axis=1)
             is_note[is_note.copy()] = np.isnan(block.values[is_note]).all(axis=1)
             self._numberless_rows += block.row_numbers[is_note].tolist()
@@ -78,27 +79,28 @@ class Collector:
 
     def _check_cells(self, block: Block, columns: list[int]) -> None:
         is_bad = (block.is_word | np.isinf(block.values))[:, columns]
-        if is_bad.any():
-            row, position = np.argwhere(is_bad)[0]
-            number, name = block.row_numbers[row], self._roles.names[columns[position]]
-            cell = block.text(columns[position])[row].as_py()
-            word = cell if block.is_word[row, columns[position]] else "inf"
-            instead = f"--skip-rows {number} leaves the row out"
-            if not self._options.model_columns:
-                instead += f"; --label {as_argument(name)} sets the column aside"
-            raise ValueError(
-                f"{cell_at(number, name)}: {quoted(cell)} is not a finite number. "
-                f"--na={as_argument(word)} treats it as missing; {instead}."
+        if not is_bad.any():
+            return
+        row, position = np.argwhere(is_bad)[0]
+        number, name = block.row_numbers[row], self._roles.names[columns[position]]
+        cell = block.text(columns[position])[row].as_py()
+        word = cell if block.is_word[row, columns[position]] else "inf"
+        remedy = f"--na={as_argument(word)} treats it as missing; --skip-rows {number} leaves the "
+        remedy += "row out"
+        if not self._options.model_columns:
+            remedy += f"; --label {as_argument(name)} sets the column aside"
+        # Those remedies would keep a total among the data, or join two tables into one.
+        bad = np.flatnonzero(is_bad[row])
+        if statistics_named(cell):
+            remedy = f"Leave the row out with --skip-rows {number}"
+        elif len(bad) == len(columns) > 1 and cell != block.text(columns[1])[row].as_py():
+            remedy = (
+                f"If another table starts here, read that with --header-row {number}, or the one "
+                f"above with --skip-rows {number}: (to the end); if not, add --skip-rows {number}"
             )
-
-    def _refuse_gap(self, block: Block, columns: list[int], is_gap: np.ndarray) -> None:
-        row, position = np.argwhere(is_gap)[0]
-        name = self._roles.names[columns[position]]
-        reason = self._options.refuse_gaps or (
-            "Cells cannot be filled in when a table is too large for memory. Fill them in first, "
-            "or leave the column out with --exclude."
+        raise ValueError(
+            f"{cell_at(number, name)}: {quoted(cell)} is not a finite number. {remedy}."
         )
-        raise ValueError(f"{cell_at(block.row_numbers[row], name)} is empty. {reason}")
 
     def _keep(self, block: Block, columns: list[int]) -> None:
         n_rows = len(block.row_numbers)
@@ -109,14 +111,14 @@ class Collector:
         for column in self._roles.having(*LABELLING):
             if column not in self._labels:
                 self._labels[column] = [pa.repeat(pa.scalar("", pa.large_string()), self._n_rows)]
-            self._labels[column].append(pc.utf8_normalize(block.text(column), "NFC"))
+            self._labels[column].append(normalized(block.text(column), "NFC"))
             self.bytes_needed += self._labels[column][-1].nbytes
         if self._spill is not None:
             if self._parts and self._parts[0][0] != columns:
                 late = sorted(set(columns) - set(self._parts[0][0]))[0]
                 raise ValueError(
-                    f"Column {quoted(self._roles.names[late])} begins with empty cells, which "
-                    "cannot be filled in a table too large for memory. Use --exclude."
+                    f"Column {quoted(self._roles.names[late])} begins with many empty cells. In a "
+                    "table too large for memory, name it in --columns or in --exclude."
                 )
             self._spill.write(block.values[:, columns].tobytes())
             self._parts = [(columns, np.empty(0))]
@@ -132,7 +134,7 @@ class Collector:
 
     @property
     def _is_copied(self) -> bool:
-        return self._sheet.array is None or bool(self._sentinels)
+        return self._sheet.array is None or bool(self._codes)
 
     def _checked_weights(self, block: Block, column: int) -> np.ndarray:
         weights = block.values[:, column].copy()
@@ -158,7 +160,7 @@ class Collector:
                 "the file, and --separator, --decimal, --header-row or --sheet if it looks right."
             )
         if self._numberless_rows:
-            rows = named("row", sorted(self._numberless_rows))
+            rows = row_spans(sorted(self._numberless_rows)).text
             warnings.warn(f"Left out {rows}, with no numbers to analyse.", stacklevel=1)
         numbers = np.concatenate(self._row_numbers) if self._row_numbers else None
         labels = {j: pa.chunked_array(parts) for j, parts in self._labels.items()}
@@ -175,6 +177,7 @@ class Collector:
             roles.set_aside(),
             self._n_rows * len(columns) - self._n_observed,
             self._sheet.notes,
+            roles.color,
         )
 
     def _naming_rank(self, column: int, labels: pa.ChunkedArray) -> tuple[float, bool, int]:
@@ -216,6 +219,22 @@ class Collector:
         return values
 
 
+def _missing_codes(texts: tuple[str, ...], names: list[str]) -> list[tuple[float, slice]]:
+    """Return each number that --na names, with the columns in which it means missing."""
+    codes: list[tuple[float, slice]] = []
+    for text in texts:
+        name, _, written = text.rpartition("=")
+        where = slice(None)
+        if name:
+            column = ColumnFinder(names).find(name)
+            where = slice(0) if column is None else slice(column, column + 1)
+        if written.lower() in ("inf", "-inf", "infinity"):
+            codes += [(np.inf, where), (-np.inf, where)]
+        elif not np.isnan(value := any_numbers(trimmed([written]))[0]):
+            codes.append((value, where))
+    return codes
+
+
 def _some_rows(block: Block, keep: np.ndarray) -> Block:
     if keep.all():
         return block
@@ -223,5 +242,5 @@ def _some_rows(block: Block, keep: np.ndarray) -> Block:
         block.row_numbers[keep],
         block.values[keep],
         block.is_word[keep],
-        lambda column: block.text(column).filter(keep),
+        lambda column: block.text(column).filter(pa.array(keep)),
     )

@@ -29,11 +29,16 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("sharpel-western", _as_western)
 
 
-def decode(source: Source, encoding: str | None) -> io.TextIOWrapper:
-    """Return the text of `source`, with every kind of line end turned into a line feed."""
+def decode(source: Source, encoding: str | None, earlier: str | None) -> io.TextIOWrapper:
+    """Return the text of `source`, with every kind of line end turned into a line feed.
+
+    `earlier` is the encoding to take, in place of a guess, if the file is not Unicode.
+    """
     errors = "strict"
     if encoding is None:
-        encoding = _unicode_form(source.head) or _non_latin_page(source)
+        is_utf8 = "\ufffd" not in source.head.decode("utf-8", "replace")[:-1]
+        known = None if is_utf8 else earlier
+        encoding = _unicode_form(source.head) or known or _non_latin_page(source)
     if encoding is None:
         # Decided byte by byte, since the first accent may come late in a long stream.
         encoding, errors = "utf-8-sig", "sharpel-western"

@@ -7,14 +7,20 @@ from itertools import chain, islice
 
 import numpy as np
 
-from sharpel_gpu.cli.reading.layout import Row, find_layout, flattened
+from sharpel_gpu._support.messages import listed
+from sharpel_gpu.cli.reading.body import Rectangle, Row, Rows, flattened, footer_start, is_comment
+from sharpel_gpu.cli.reading.layout import find_layout
 from sharpel_gpu.cli.reading.numbers import NumberReader, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.roles import column_names, unanalysed
 from sharpel_gpu.cli.reading.table import BLOCK_CELLS, Block, Sheet, block_rows
-from sharpel_gpu.cli.wording import counted, named
+from sharpel_gpu.cli.wording import counted, row_spans
 
-_HEAD_ROWS = 400
+HEAD_ROWS = 1000
+MOST_COMMENTS = 50_000
+_FEWEST_HEAD_ROWS = 24
+# How far from the body a comment may name its columns, and how long a footer may be.
+_MARGIN_ROWS = 200
 
 
 class StoredNumber(str):
@@ -28,27 +34,81 @@ def open_grid(rows: Iterator[Row], options: ReadOptions, separator: str | None =
     rows = (row for row in rows if any(map(str.strip, row[1])))
     if options.skip_rows:
         rows = (row for row in rows if not options.skips(row[0]))
-    head: list[Row] = []
-    n_cells = 0
-    for row in rows:
-        if row[0] >= (options.header_row or 0):
-            head.append(row)
-            n_cells += len(row[1])
-        if len(head) >= _HEAD_ROWS or (n_cells > BLOCK_CELLS and len(head) >= 16):
-            break
-    if not head:
+    comments, top = _head(rows, options.header_row)
+    if not top:
         raise ValueError("No rows are left to read. Check the file, --header-row and --skip-rows.")
+    head = Rows(top, options)
     layout = find_layout(head, options)
-    notes = ["no header" if layout.header is None else f"header in row {head[layout.header][0]}"]
-    titles = head[: layout.start if layout.header is None else layout.header]
+    notes = ["no header" if layout.header is None else f"header in row {top[layout.header][0]}"]
+    titles = comments + top[: layout.start if layout.header is None else layout.header]
     if titles:
-        notes.append(f"{named('row', [number for number, _ in titles])} above it skipped")
-    body = chain(head[layout.start :], rows)
-    return Sheet(layout.names, _blocks(body, layout.names, options, separator, notes), notes)
+        notes.append(f"{row_spans(range(titles[0][0], titles[-1][0] + 1)).text} above it skipped")
+    header = [cells for _, cells in top[layout.header or 0 : layout.start]]
+    body = chain(top[layout.start :], rows)
+    batches = _without_remarks(body, header, head.rectangle, options)
+    blocks = _blocks(batches, layout.names, options, separator, notes)
+    return Sheet(layout.names, blocks, notes, levels=layout.levels)
+
+
+def _head(rows: Iterator[Row], header_row: int | None) -> tuple[list[Row], list[Row]]:
+    """Take enough rows to show the body. Return first the opening comments too far above it."""
+    head: list[Row] = []
+    n_rows = n_cells = n_opening = 0
+    for row in rows:
+        if row[0] < (header_row or 0):
+            continue
+        head.append(row)
+        if is_comment(row[1][0]) and len(head) < MOST_COMMENTS:
+            n_opening += not n_rows
+            continue
+        n_rows, n_cells = n_rows + 1, n_cells + len(row[1])
+        if n_rows >= HEAD_ROWS or (n_cells > BLOCK_CELLS and n_rows >= _FEWEST_HEAD_ROWS):
+            break
+    far = max(0, n_opening - _MARGIN_ROWS) if n_rows > 1 and header_row is None else 0
+    return head[:far], head[far:]
+
+
+def _without_remarks(
+    rows: Iterator[Row], header: list[list[str]], rectangle: Rectangle, options: ReadOptions
+) -> Iterator[list[Row]]:
+    """Yield batches of the body, without comments, repeats of the header, and the footer."""
+    size = block_rows(rectangle.width)
+    remarks: list[Row] = []
+    # A first cell is quick to look up, and rules out nearly every row.
+    corners = {cells[0] for cells in header}
+    held: list[Row] = []
+    while True:
+        taken = _take(rows, size)
+        for row in taken:
+            first = row[1][0]
+            if (first in corners and row[1] in header and _has_letter(row[1])) or (
+                len(row[1]) != rectangle.width and is_comment(first)
+            ):
+                remarks.append(row)
+            else:
+                held.append(row)
+        tail = max(0, len(held) - min(_MARGIN_ROWS, size // 2))
+        if len(taken) < size:
+            break
+        yield held[:tail]
+        held = held[tail:]
+    end = tail + footer_start(held[tail:], rectangle, options) if held else 0
+    yield held[:end]
+    if remarks := sorted(remarks + held[end:]):
+        example = listed([cell.strip() for cell in remarks[0][1] if cell.strip()], 2)
+        warnings.warn(
+            f"Left out {row_spans(number for number, _ in remarks).text} ({example}): notes, "
+            "totals or headings, and not data.",
+            stacklevel=1,
+        )
+
+
+def _has_letter(cells: list[str]) -> bool:
+    return any(map(str.isalpha, "".join(cells)))
 
 
 def _blocks(
-    rows: Iterator[Row],
+    batches: Iterator[list[Row]],
     written_names: list[str],
     options: ReadOptions,
     separator: str | None,
@@ -61,7 +121,7 @@ def _blocks(
     reader = NumberReader(width, options, separator)
     reader.ignored[unanalysed(names, options)] = True
     short_rows: list[int] = []
-    while batch := _take(rows, block_rows(width)):
+    for batch in filter(None, batches):
         for number, cells in batch:
             if len(cells) != width and _is_short((number, cells), width, needed, separator):
                 short_rows.append(number)
@@ -70,7 +130,7 @@ def _blocks(
         notes.append("decimal commas")
     if short_rows:
         warnings.warn(
-            f"There are fewer than {needed} cells in {named('row', short_rows)}; the last ones "
+            f"There are fewer than {needed} cells in {row_spans(short_rows).text}; the last ones "
             "were taken to be empty. If the file was cut short, use --skip-rows.",
             stacklevel=1,
         )

@@ -1,21 +1,24 @@
-"""Find where a table starts among titles, notes and units, and which row names its columns."""
+"""Find where the body of a table starts, and pick the column names from the rows above it."""
 
 import re
 import warnings
-from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 
 from sharpel_gpu._support.messages import listed
-from sharpel_gpu.cli.reading.numbers import any_numbers, find_words, trimmed
+from sharpel_gpu.cli.reading.body import Rows
+from sharpel_gpu.cli.reading.numeric_header import HEADING, TopRow, Verdict
 from sharpel_gpu.cli.reading.options import ReadOptions
-from sharpel_gpu.cli.wording import counted
+from sharpel_gpu.cli.wording import counted, row_spans
 
-Row = tuple[int, list[str]]  # its number in the file, and its cells
-
-_UNIT = re.compile(r"|-|units?|\(.*\)|\[.*\]", re.IGNORECASE)
-_HEADING = re.compile(r"(.* )?(name|id|label|sample|date|time|country|gene|subject)s?", re.I)
+_UNIT = re.compile(
+    r"|-|units?|\(.*\)|\[.*\]|[%‰°].{0,2}|deg ?[a-z]*|\w{1,4}/\w{1,3}"
+    r"|[kcmµn]m|[kmµ]g|[hk]pa|pp[mb]",
+    re.IGNORECASE,
+)
+_BARE_MARKS = ("#", "%")
+_MOST_NUMERIC_LEVELS = 6
 
 
 @dataclass
@@ -25,203 +28,221 @@ class Layout:
     names: list[str]
     header: int | None
     start: int
+    levels: list[list[str]]  # the other rows above the body that have a cell for each column
 
 
-def flattened(rows: list[Row], width: int) -> list[str]:
-    """Return the cells row by row, each row cut or padded to `width`."""
-    flat: list[str] = []
-    for _, cells in rows:
-        flat += cells if len(cells) == width else (cells + [""] * width)[:width]
-    return flat
-
-
-class _Head:
-    """The first rows of a file, with each cell classed. Their later half shows the columns."""
-
-    def __init__(self, rows: list[Row], options: ReadOptions) -> None:
-        self.rows = rows
-        shape = (len(rows), max(len(cells) for _, cells in rows))
-        cells = trimmed(flattened(rows, shape[1]))
-        values = any_numbers(cells)
-        self.is_word = find_words(cells, values, options).reshape(shape)
-        self.values = values.reshape(shape)
-        self.text = cells.to_numpy(zero_copy_only=False).reshape(shape)
-        self.is_number = ~np.isnan(self.values)
-        self.is_filled = self.text != ""
-        # Notes below a short table must not be taken for its body.
-        counts = self.is_number.sum(axis=1)
-        numbered = np.flatnonzero(counts >= max(1, counts.max() / 4))
-        body = numbered[len(numbered) // 2 :] if numbered.size else np.arange(len(rows))
-        self.used = self.is_filled[body].any(axis=0)
-        numbers = self.is_number[body].sum(axis=0)
-        self.numeric = (numbers > 0) & (numbers >= self.is_word[body].sum(axis=0))
-        self.width = Counter(len(rows[row][1]) for row in body).most_common(1)[0][0]
-        self.n_numbers = self.is_number[:, self.numeric].sum(axis=1)
-        self.n_words = self.is_word[:, self.numeric].sum(axis=1)
-
-    def first_data_row(self) -> int | None:
-        spans_table = 2 * self.is_filled[:, self.used].sum(axis=1) > self.used.sum()
-        mostly_numbers = self.n_numbers > self.n_words
-        for found in (mostly_numbers & spans_table, mostly_numbers):
-            if found.any():
-                return int(found.argmax())
-        return None
-
-    def shown(self, row: int) -> str:
-        return listed([cell for cell in self.text[row] if cell], 3)
-
-
-def find_layout(rows: list[Row], options: ReadOptions) -> Layout:
+def find_layout(head: Rows, options: ReadOptions) -> Layout:
     """Work out the layout from the first rows of a file that are not blank."""
-    head = _Head(rows, options)
-    if options.no_header:
-        header = None
-    elif options.header_row is not None:
-        header = _given_header(rows, options.header_row)
+    first = _first_record(head)
+    header = _known_header(head, options)
+    if first is None:
+        header = None if options.no_header else header or 0
+        start = 0 if header is None else header + 1
+    elif options.no_header:
+        start = _with_sparse_rows(head, first, None)
     else:
-        header = _row_naming(head, options.model_columns)
-        header = _guess_header(head) if header is None else header
+        first = _below_numeric_levels(head, first, header, options)
+        header = _best_names(head, first) if header is None else header
+        start = _with_sparse_rows(head, first, header)
     if header is None:
-        return Layout([""] * head.width, None, _after_titles(head))
-    start = header + 1
-    if start < len(rows) - 1 and _holds_units(head, start):
-        warnings.warn(
-            f"Row {rows[start][0]} ({head.shown(start)}) was taken for units and left out.",
-            stacklevel=1,
-        )
-        start += 1
-    return Layout(_names(head, header), header, start)
+        _caution_about_numbers_above(head, start)
+        return Layout([""] * head.width, None, start, [])
+    others = [row for row in _covering(head, start) if row != header]
+    levels = [head.text[row].tolist() for row in others if head.lengths[row] == head.width]
+    _caution_about_numbers_above(head, header)
+    if start > header + 1:
+        _caution_about_levels(head, header, start, options.transpose)
+    return Layout(_names(head, header, start), header, start, levels)
 
 
-def _given_header(rows: list[Row], wanted: int) -> int:
-    for position, (number, _) in enumerate(rows):
-        if number == wanted:
-            return position
-    raise ValueError(f"--header-row: row {wanted} is blank, skipped or past the end of the file.")
-
-
-def _row_naming(head: _Head, columns: tuple[str, ...]) -> int | None:
-    """Return the first row that holds most of a saved model's column names."""
-    names = set(columns)
+def _known_header(head: Rows, options: ReadOptions) -> int | None:
+    """Return the row that was asked for, or else the last at the top with a model's names."""
+    if options.header_row is not None:
+        if head.numbers[0] != options.header_row:
+            raise ValueError(
+                f"--header-row: row {options.header_row} is blank, skipped or past the end of the "
+                "file."
+            )
+        return 0
+    names = set(() if options.no_header or options.transpose else options.model_columns)
     rows = range(len(head.rows) if names else 0)
     return next((row for row in rows if 2 * len(names & set(head.text[row])) > len(names)), None)
 
 
-def _after_titles(head: _Head) -> int:
-    """Return the first row of a table with no header, which may be a row with many gaps."""
-    start = head.first_data_row() or 0
-    while (
-        start
-        and head.n_numbers[start - 1]
-        and (not head.n_words[start - 1] or len(head.rows[start - 1][1]) == head.width)
-    ):
-        start -= 1
-    return start
+def _first_record(head: Rows) -> int | None:
+    """Return the first row of numbers that is not a setting or a code above the names."""
+    mostly_numbers = head.n_numbers > head.n_words
+    records = np.flatnonzero(mostly_numbers & head.spans & ~head.overflows)
+    records = records if records.size else np.flatnonzero(mostly_numbers)
+    if not records.size:
+        return None
+    for row in reversed(_covering(head, head.inside)):
+        above = records[records < row]
+        if mostly_numbers[row] or not 0 < len(above) < len(records):
+            continue
+        # Words in the middle of the data must not cost the rows above them.
+        is_repeat = (head.text[:row] == head.text[row]).all(axis=1).any()
+        could_name = head.distinct_words(row) > max(1, head.numeric.sum() / 2) and not is_repeat
+        has_heading = len(above) <= _MOST_NUMERIC_LEVELS and HEADING.fullmatch(head.text[row, 0])
+        if (could_name and has_heading) or all(
+            head.is_comment[other] or (could_name and TopRow(head, other, row + 1).is_odd)
+            for other in above
+        ):
+            return int(records[len(above)])
+    return int(records[0])
 
 
-def _guess_header(head: _Head) -> int | None:
-    first = head.first_data_row()
-    if first is None:
-        return 0
-    names_columns = 2 * (head.n_words + head.n_numbers) > head.numeric.sum()
-    # R leaves the column of row names out of the header, so that header is one cell short.
-    words = head.is_word.sum(axis=1)
-    lengths = np.array([len(cells) for _, cells in head.rows])
-    names_columns |= (words > 1) & (words == lengths) & (lengths == head.width - 1)
-    candidates = [row for row in range(first) if names_columns[row] and head.n_words[row]]
-    if not candidates:
-        return first if _is_header_of_numbers(head, first) else None
-
-    def merit(row: int) -> tuple[bool, int, bool]:
-        fits = abs(len(head.rows[row][1]) - head.width) <= 1
-        names = {cell for cell in head.text[row, head.used] if not _UNIT.fullmatch(cell)}
-        return fits, len(names), not head.n_numbers[row]
-
-    top = max(map(merit, candidates))
-    best = [row for row in candidates if merit(row) == top]
-    uncommented = [row for row in best if not head.text[row, 0].startswith("#")]
-    best = uncommented or best[-1:]
-    if len(best) > 1 and head.rows[best[-1]][0] == head.rows[best[-2]][0] + 1:
-        upper, lower = best[-2:]
-        raise ValueError(
-            f"Both row {head.rows[upper][0]} ({head.shown(upper)}) and row {head.rows[lower][0]} "
-            f"({head.shown(lower)}) could hold the column names. Choose with --header-row N."
+def _below_numeric_levels(head: Rows, first: int, header: int | None, options: ReadOptions) -> int:
+    """Return the first row below any header rows that are numbers."""
+    first = first if header is None else max(first, header + 1)
+    doubtful: list[int] = []
+    for row in range(first, min(first + _MOST_NUMERIC_LEVELS, len(head.rows))):
+        top = TopRow(head, row, row + 1)
+        names = _best_names(head, first) if header is None else header
+        if names is None:
+            verdict = _settled(top.as_names(), head, row, row == first, options)
+        else:
+            written = head.text[names, head.numeric]
+            verdict = top.as_further_level(len(set(written)) <= len(written) / 2)
+        # With --header-row, the user has the last word on rows of numbers.
+        if verdict is Verdict.HEADER and options.header_row is None:
+            first, doubtful = row + 1, []
+        elif verdict is not Verdict.DATA:
+            doubtful.append(row)
+        elif not top.is_odd:
+            break
+    if doubtful:
+        rows = row_spans(head.numbers[doubtful])
+        warnings.warn(
+            f"The numbers in {rows.text} ({head.shown(doubtful[0])}) are unlike those below, but "
+            f"were analysed. If they belong to the header, add --skip-rows {rows.argument}.",
+            stacklevel=1,
         )
-    return best[-1]
+    return first
 
 
-def _is_header_of_numbers(head: _Head, row: int) -> bool:
-    """Tell wavelengths or years over the columns from a first row of data, or ask."""
-    columns = head.numeric & head.is_number[row]
-    below = head.values[row + 1 :, columns]
-    if not len(below):
-        return False
-    top = head.values[row, columns]
-    steps = np.diff(top)
-    whole = bool((top == np.round(top)).all())
-    ordered = top.size > 1 and bool((steps > 0).all() or (steps < 0).all())
-    years = whole and bool(((top >= 1800) & (top <= 2200)).all())
-    even = top.size > 2 and np.allclose(steps, steps[0], rtol=0.02, atol=0)
-    series = ordered and (even or years or top.size >= 8)
-    outside = (top < np.fmin.reduce(below)) | (top > np.fmax.reduce(below))
-    only_whole_row = whole and np.mean(np.abs(below - np.round(below)) > 0) > 0.7
-    # Where every row rises or falls, as cumulative counts do, the order says nothing.
-    in_same_order = (np.diff(below) * np.sign(steps) > 0).all(axis=1)
-    order_is_usual = in_same_order.mean() > 0.5
-    unlike = only_whole_row or (outside.mean() > 0.7 and not order_is_usual)
-
-    corner = int(head.used.argmax())
-    first_column = head.values[row + 1 :, corner]
-    is_index = not head.numeric[corner] or (len(below) > 1 and (np.diff(first_column) == 1).all())
-    if (is_index and not head.is_filled[row, corner]) or _heads_labels(head, row):
-        return True
-    stands_out = [
-        series and only_whole_row,
-        ordered and years and unlike,
-        ordered and head.n_words[row] and (series or unlike) and not order_is_usual,
-        series and unlike and len(below) >= 4 and top.size >= 4,
-        series and top.size >= 8 and not order_is_usual,
-    ]
-    if any(stands_out):
-        return True
-    suspect = series and (years or not order_is_usual or outside.all())
-    if suspect or (only_whole_row and top.size > 2 and top.any()):
-        number = head.rows[row][0]
+def _settled(verdict: Verdict, head: Rows, row: int, is_top: bool, options: ReadOptions) -> Verdict:
+    """Decide whether a row is names or data as it was decided for the fit, or ask."""
+    if options.earlier.no_header and (verdict is Verdict.DOUBTFUL or row == 0):
+        return Verdict.DATA
+    if is_top and options.earlier.header_row == head.numbers[row] and options.transpose:
+        return Verdict.HEADER
+    if verdict is Verdict.DOUBTFUL and is_top:
+        number = head.numbers[row]
         raise ValueError(
             f"Row {number} ({head.shown(row)}) could be column names or data. Say which with "
             f"--header-row {number} or --no-header."
         )
-    return False
+    return verdict
 
 
-def _heads_labels(head: _Head, row: int) -> bool:
-    """Return whether a row has a heading, and not one more label, over a column of labels."""
-    for top, *below in head.text[row:, head.used & ~head.numeric].T:
-        numbered = [any(map(str.isdecimal, cell)) for cell in (top, *below)]
-        if _HEADING.fullmatch(top) and top not in below:
-            return True
-        if top and len(below) >= 3 and not numbered[0] and all(numbered[1:]):
-            return True
-    return False
+def _covering(head: Rows, stop: int) -> list[int]:
+    """Return the rows before `stop` that have a cell over most columns of numbers."""
+    covers = 2 * (head.n_words + head.n_numbers) > head.numeric.sum()
+    # R leaves the column of row names out of the header, so that header is one cell short.
+    words = head.is_word.sum(axis=1)
+    covers |= (words > 1) & (words == head.lengths) & (words == head.width - 1)
+    return np.flatnonzero(covers[:stop]).tolist()
 
 
-def _holds_units(head: _Head, row: int) -> bool:
-    """Return whether a row has words over the numbers, and nothing that labels a row of data."""
-    if not head.n_words[row] or head.n_numbers[row]:
-        return False
-    return all(_UNIT.fullmatch(cell) for cell in head.text[row, ~head.numeric])
+def _best_names(head: Rows, first: int) -> int | None:
+    """Return the row above the body that best tells the columns apart, or None."""
+    candidates = [
+        row
+        for row in _covering(head, first)
+        if (head.n_words[row] or head.spans[row]) and _may_name(head, row)
+    ]
+    if not candidates:
+        return None
+    blocks = np.cumsum(np.diff(head.numbers[candidates], prepend=0) > 1)
+
+    def merit(position: int) -> tuple[int, ...]:
+        row = candidates[position]
+        cells = head.text[row, head.used]
+        # pandas and R leave the corner blank.
+        names = {cell for cell in cells[1:] if not _UNIT.fullmatch(cell)} | {cells[0]}
+        return (
+            abs(head.lengths[row] - head.width) <= 1,
+            len(names),
+            not head.n_numbers[row],
+            not head.is_comment[row],
+            blocks[position],
+            bool(HEADING.fullmatch(cells[0])),
+            # Names stand above their units, but below comments and lines of "key, value".
+            row if head.is_comment[row] or head.width == 2 else -row,
+        )
+
+    return candidates[max(range(len(candidates)), key=merit)]
 
 
-def _names(head: _Head, row: int) -> list[str]:
+def _may_name(head: Rows, row: int) -> bool:
+    """Rule out comments and lines of numbers that have another length than the table's rows."""
+    surplus = head.lengths[row] - head.width
+    if head.is_comment[row]:
+        return bool(surplus == 0 or (surplus == 1 and head.text[row, 0] in _BARE_MARKS))
+    return bool(abs(surplus) <= 1 or head.n_words[row] > head.n_numbers[row])
+
+
+def _with_sparse_rows(head: Rows, first: int, header: int | None) -> int:
+    """Move the start up over rows of data that have many gaps or a stray word."""
+    start = first
+    while start > (0 if header is None else header + 1):
+        row = start - 1
+        numbers, words = head.n_numbers[row], head.n_words[row]
+        is_level = numbers > words and head.spans[row] and not head.overflows[row]
+        if header is None:
+            is_data = numbers and (not words or head.lengths[row] == head.width)
+        elif numbers:  # 1 is the unit of a ratio.
+            is_data = words <= numbers or np.nansum(np.abs(head.values[row] - 1)) > 0
+        else:
+            is_data = not words
+        if is_level or head.is_comment[row] or not is_data:
+            break
+        start = row
+    return start
+
+
+def _caution_about_numbers_above(head: Rows, stop: int) -> None:
+    holds_numbers = (head.n_numbers > head.n_words) & head.spans & ~head.is_comment
+    rows = np.flatnonzero((holds_numbers & ~head.overflows)[:stop])
+    if rows.size:
+        warnings.warn(
+            f"The numbers in {row_spans(head.numbers[rows]).text} ({head.shown(rows[0])}) stand "
+            "above the table and were left out. If it starts there, use --header-row or "
+            "--no-header.",
+            stacklevel=1,
+        )
+
+
+def _caution_about_levels(head: Rows, header: int, start: int, transposed: bool) -> None:
+    rows = [row for row in range(header + 1, start) if not head.is_comment[row]]
+    has_numbers = any(head.n_numbers[row] > head.n_words[row] for row in rows)
+    if not rows or (transposed and not has_numbers):
+        return
+    subject = row_spans(head.numbers[rows]).text.capitalize()
+    number = head.numbers[header]
+    remedy = (
+        f"To analyse its numbers, add --header-row {number}."
+        if has_numbers
+        else f"The names are from row {number}; --header-row chooses another."
+    )
+    warnings.warn(
+        f"{subject} ({head.shown(rows[0])}) {'was' if len(rows) == 1 else 'were'} taken for units "
+        f"or more of the header, and left out. {remedy}",
+        stacklevel=1,
+    )
+
+
+def _names(head: Rows, row: int, start: int) -> list[str]:
     number, cells = head.rows[row]
     names = head.text[row, : len(cells)].tolist()
-    # numpy.savetxt writes its header as a comment.
-    if names[0] == "#" and len(names) == head.width + 1:
+    # Programs such as numpy.savetxt write the header as a comment.
+    if names[0] in _BARE_MARKS and len(names) == head.width + 1:
         names = names[1:]
-    elif names[0].startswith("# ") and head.numeric[head.used].all():
+    elif names[0].startswith("# ") and (row or head.numeric[head.used].all()):
         names[0] = names[0][2:]
     if len(names) == head.width - 1 and head.used[head.width - 1]:
-        first_column = head.text[row + 1 :, 0]
+        first_column = head.text[start:, 0][head.lengths[start:] == head.width]
         is_row_name = not head.numeric[0] or all(cell.isdecimal() for cell in first_column)
         if not is_row_name or len(set(first_column)) < len(first_column):
             raise ValueError(

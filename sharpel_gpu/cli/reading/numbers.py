@@ -1,6 +1,8 @@
 """Turn cells of text into numbers, however their country or their spreadsheet spells them."""
 
+import unicodedata
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +15,7 @@ from sharpel_gpu.cli.wording import cell_at
 MISSING = (
     *("", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "nat", "null", "none", "nil", "missing"),
     *("<na>", "\\n", "?", ".", "..", "...", "…", "-", "--", "---", "–", "—"),
+    *("*" * count for count in range(1, 13)),
     *("#n/a", "#na", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"),
 )
 _PADDING = " \t\r\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
@@ -38,9 +41,16 @@ def matches(cells: pa.Array, pattern: str) -> np.ndarray:
     return pc.match_substring_regex(cells, pattern).to_numpy(zero_copy_only=False)
 
 
+def normalized(cells: pa.Array, form: Literal["NFC", "NFKC"]) -> pa.Array:
+    """Return the cells in a Unicode normal form. Arrow's own, before 26, does not compose."""
+    if pc.all(pc.string_is_ascii(cells)).as_py() is not False:
+        return cells
+    return pa.array([unicodedata.normalize(form, cell) for cell in cells.to_pylist()], cells.type)
+
+
 def _plain_numbers(cells: pa.Array, mark: str) -> np.ndarray:
     is_plain = matches(cells, rf"^[-+]?(\d+[{mark}]?\d*|[{mark}]\d+)([eE][-+]?\d+)?$")
-    plain = cells.filter(is_plain)
+    plain = cells.filter(pa.array(is_plain))
     if mark != ".":
         plain = pc.replace_substring(plain, mark, ".")
     values = np.full(len(cells), np.nan)
@@ -50,14 +60,14 @@ def _plain_numbers(cells: pa.Array, mark: str) -> np.ndarray:
 
 def _dressed_numbers(cells: pa.Array, mark: str) -> np.ndarray:
     """Read numbers with grouped digits, a currency or percent sign, or an unusual minus."""
-    cells = pc.utf8_normalize(cells, "NFKC")
+    cells = normalized(cells, "NFKC")
     divisor = np.where(matches(cells, r"%\)?$"), 100, 1)
     for pattern, replacement in _RESPELLINGS:
         cells = pc.replace_substring_regex(cells, pattern, replacement)
     group = "[, '’]" if mark == "." else "[. '’]"
     lakhs = r"(,\d\d)*" if mark == "." else ""
     is_grouped = matches(cells, rf"^[-+]?[1-9]\d{{0,2}}{lakhs}({group}\d{{3}})+([{mark}]\d*)?$")
-    cells = pc.if_else(is_grouped, pc.replace_substring_regex(cells, group, ""), cells)
+    cells = pc.if_else(pa.array(is_grouped), pc.replace_substring_regex(cells, group, ""), cells)
     return _plain_numbers(cells, mark) / divisor
 
 
@@ -77,7 +87,7 @@ def any_numbers(cells: pa.Array) -> np.ndarray:
     """Return the value of each cell that is a number with either decimal mark, else NaN."""
     values = numbers_with(cells, ".")
     rest = np.isnan(values)
-    values[rest] = numbers_with(cells.filter(rest), ",")
+    values[rest] = numbers_with(cells.filter(pa.array(rest)), ",")
     return values
 
 
@@ -85,7 +95,7 @@ def find_words(cells: pa.Array, values: np.ndarray, options: ReadOptions) -> np.
     """Return which cells are neither numbers nor spellings of a missing value."""
     is_word = np.isnan(values)
     spellings = pa.array([*MISSING, *(word.strip().lower() for word in options.na)], cells.type)
-    is_missing = pc.is_in(pc.utf8_lower(cells.filter(is_word)), spellings)
+    is_missing = pc.is_in(pc.utf8_lower(cells.filter(pa.array(is_word))), spellings)
     is_word[is_word.copy()] = ~is_missing.to_numpy(zero_copy_only=False)
     return is_word
 
@@ -123,7 +133,7 @@ class NumberReader:
             if stored is not None:
                 marked &= ~stored.reshape(shape)
             with_comma = values.copy()
-            with_comma[marked] = numbers_with(cells.filter(marked.ravel()), ",")
+            with_comma[marked] = numbers_with(cells.filter(pa.array(marked.ravel())), ",")
             doubt = self._learn_marks(values, with_comma, marked)
             if doubt is not None:
                 row, column = doubt
@@ -149,6 +159,9 @@ class NumberReader:
         if not either.any():
             return None
         known = set(self._marks[~self.ignored].tolist()) - {""}
+        earlier = self._options.earlier.decimal
+        if not known and earlier and earlier != self._separator:
+            known = {earlier}
         if len(known) == 1:
             self._marks[either.any(axis=0)] = known.pop()
             return None

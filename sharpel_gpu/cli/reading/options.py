@@ -2,10 +2,24 @@
 
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 
 from sharpel_gpu._support.messages import listed, quoted
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """Flags of a model's fit. They settle only what a new file, or its own flags, leave open."""
+
+    sheet: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    header_row: int | None = None
+    no_header: bool = False
+    exclude: Sequence[str] = ()  # by name, as are the labels
+    label: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
@@ -24,10 +38,14 @@ class ReadOptions:
     exclude: tuple[str, ...] = ()
     label: tuple[str, ...] = ()
     weights: str | None = None
+    color: str | None = None
+    transpose: bool = False
     # The columns of a saved model, which take the place of `columns`.
     model_columns: tuple[str, ...] = ()
-    # Why an empty cell is an error, with the remedy; None if it will be filled in.
-    refuse_gaps: str | None = None
+    earlier: Earlier = field(default_factory=Earlier)
+    refuse_gaps: bool = False
+    # Whether the fit evens out the columns' spreads, so that none is warned of for its units.
+    scale: bool = False
 
     def skips(self, row_number: int) -> bool:
         """Return whether --skip-rows covers this row."""
@@ -79,13 +97,14 @@ class ColumnFinder:
             parts = [choice] if self.find(choice) is not None else choice.split(",")
             for part in parts:
                 if self.find(part) is None and part.count(":") == 1:
-                    first, last = sorted(self._one(flag, end) for end in part.split(":"))
+                    first, last = sorted(self.one(flag, end) for end in part.split(":"))
                     positions += range(first, last + 1)
                 else:
-                    positions.append(self._one(flag, part))
+                    positions.append(self.one(flag, part))
         return list(dict.fromkeys(positions))
 
-    def _one(self, flag: str, choice: str) -> int:
+    def one(self, flag: str, choice: str) -> int:
+        """Return the position meant by a name or by a number from 1."""
         position = self.find(choice)
         if position is not None:
             return position

@@ -1,59 +1,213 @@
-"""Look over a table in memory for rows and columns that are not measurements."""
+"""Look over a table for what would make its analysis useless, and say which flag mends it."""
 
 import re
 import warnings
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from sharpel_gpu._support.messages import quoted
-from sharpel_gpu.cli.reading.roles import as_argument
+from sharpel_gpu._support.messages import listed, quoted
+from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
+from sharpel_gpu.cli.reading.options import ReadOptions
+from sharpel_gpu.cli.reading.roles import as_argument, with_flag
 from sharpel_gpu.cli.reading.table import Table
+from sharpel_gpu.cli.wording import counted, named, plain_number
 
-_SUMMARY = re.compile(
-    r"((grand |sub)?totals?|sum|summe|gesamt|mean|average|合计|合計|итого):?", re.IGNORECASE
+_SAMPLE_CELLS = 1_000_000
+_FEWEST_SAMPLE_ROWS = 30
+_MOST_CODES = 3
+_CUSTOMARY_CODE = re.compile(r"-?(9{2,}[789]?(\.9+)?|8{3,}|7{3,}|3276[78]|65535|[\d.]+e\+3\d)")
+AXIS_NAME = re.compile(
+    r"wave ?(length|number)|\bnm\b|cm\^?[-⁻]|raman|shift|\bm/z|\bppm\b|freq|energy|theta|lambda|λ",
+    re.IGNORECASE,
+)
+_FEATURE = re.compile(r"gene|probe|transcript|protein|id_ref|otu|feature", re.IGNORECASE)
+_NAMING = re.compile(
+    r"(.*[ _.])?(sample|subject|patient|case|record|serial|code|no|nr|number|year)\.?", re.I
 )
 
 
-def without_totals(table: Table) -> Table:
-    """Drop a last row that is both called a total and is one; point out one that is either."""
-    values = table.values
-    if not isinstance(values, np.ndarray) or table.n_rows < 3:
-        return table
-    last, number = values[-1], table.row_numbers[-1]
-    is_called = any(_SUMMARY.fullmatch(cells[-1].as_py()) for cells in table.labels.values())
-    filled = ~np.isnan(last)
-    with np.errstate(over="ignore", invalid="ignore"):
-        sums = np.sum(values[:-1], axis=0, where=~np.isnan(values[:-1]))
-        adds_up = last[filled].any() and np.allclose(last[filled], sums[filled], 1e-3, 0)
-    if is_called and adds_up:
-        warnings.warn(
-            f"Row {number} holds the totals of the others and was left out.", stacklevel=1
+def caution_about_analysis(table: Table, options: ReadOptions) -> None:
+    """Warn of missing-value codes, and of columns that would decide the answer by themselves."""
+    sample = sampled(table)
+    for code, columns in caution_about_codes(table, sample).items():
+        sample[:, columns] = np.where(sample[:, columns] == code, np.nan, sample[:, columns])
+    leading = [] if options.scale else dominant_columns(sample)
+    is_chosen = options.columns or options.transpose
+    explained = [] if is_chosen else _caution_about_strangers(table, sample, leading)
+    if leading and not explained:
+        names = [table.columns[j] for j in leading]
+        aside = (
+            "--skip-rows and its row in the file"
+            if options.transpose
+            else with_flag("--exclude", names)
         )
-        return replace(
-            table,
-            values=values[:-1],
-            row_numbers=table.row_numbers[:-1],
-            labels={name: cells[:-1] for name, cells in table.labels.items()},
-            weights=None if table.weights is None else table.weights[:-1],
-            n_empty=table.n_empty - int((~filled).sum()),
-        )
-    if is_called or (adds_up and table.n_rows > 3):
         warnings.warn(
-            f"Row {number} looks like a summary of the others, but was analysed with them. Leave "
-            f"it out with --skip-rows {number}.",
+            f"The answer is decided by {named('column', names)}, with a spread far beyond the "
+            "others'. If the units differ, add --scale; to set aside what is not a measurement, "
+            f"add {aside}.{_transpose_hint(table, 1)}",
             stacklevel=1,
         )
-    return table
+    elif not explained and (hint := _transpose_hint(table, 20)):
+        warnings.warn(hint.strip(), stacklevel=1)
 
 
-def caution_about_counter(table: Table) -> None:
-    """Point out a first column that goes up by one from each row to the next."""
-    first = table.values[:1000][:, 0]
-    if len(first) >= 8 and (first[1:] == first[:-1] + 1).all():
-        name = table.columns[0]
+def sampled(table: Table) -> np.ndarray:
+    """Return a copy of evenly spaced rows: all of them, unless the table is large."""
+    step = -(-table.n_rows // max(_FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS // len(table.columns)))
+    return np.array(table.values[::step], dtype=float)
+
+
+def caution_about_codes(table: Table, sample: np.ndarray) -> dict[float, list[int]]:
+    """Warn of values that seem to stand for "missing". Return the columns that hold each."""
+    found: dict[float, list[int]] = {}
+    ordered = np.sort(sample, axis=0)
+    with np.errstate(all="ignore"):
+        low, high = ordered[0], np.fmax.reduce(ordered)
+        widest_gap = np.fmax.reduce(np.diff(ordered, axis=0), initial=0)
+        suspects = (widest_gap > (high - low) / 3) | ((low < 0) & (low == np.round(low)))
+        for column in np.flatnonzero(suspects).tolist():
+            for code in _codes_in(ordered[:, column]):
+                found.setdefault(code, []).append(column)
+    most_frequent = sorted(found, key=lambda code: -len(found[code]))[:_MOST_CODES]
+    for code in most_frequent:
+        counts = table.count_cells(partial(np.equal, code))
+        written = plain_number(code)
+        # Where the value lies among the others of its column, it is a measurement.
+        is_real = (counts > 0) & (low < code) & (code < high)
+        if not _CUSTOMARY_CODE.fullmatch(written) and code >= 0:
+            is_real = counts > 0
+        is_real[found[code]] = False
+        names = [table.columns[j] for j in np.flatnonzero((counts > 0) & ~is_real)]
+        if is_real.any() and len(names) > 3:
+            continue
+        remedies = [f"{name}={written}" for name in names] if is_real.any() else [written]
         warnings.warn(
-            f"Column {quoted(name)} counts the rows, but was analysed. If it only names them, add "
-            f"--label {as_argument(name)}.",
+            f"{written} stands in {counted(int(counts[~is_real].sum()), 'cell')} of "
+            f"{named('column', names)}, far from the other values, and was analysed as a number. "
+            f"If it means missing, add {with_flag('--na', remedies)}.",
             stacklevel=1,
         )
+    return found
+
+
+def _codes_in(column: np.ndarray) -> list[float]:
+    """Return the values at either end of a column that stand apart from the rest."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    for size in range(_MOST_CODES, 0, -1):
+        for ends, rest in (
+            (slice(size), values[size:]),
+            (slice(-size, None), values[:-size]),
+        ):
+            codes = values[ends]
+            if len(rest) > 1 and all(
+                _is_code(code, count, rest) for code, count in zip(codes, counts[ends], strict=True)
+            ):
+                return codes.tolist() + _codes_in(column[~np.isin(column, codes)])
+    return []
+
+
+def _is_code(value: float, count: int, rest: np.ndarray) -> bool:
+    gap, span = max(rest[0] - value, value - rest[-1]), rest[-1] - rest[0]
+    if _CUSTOMARY_CODE.fullmatch(plain_number(value)):
+        if count == 1:
+            return bool(abs(value) > 900 and (gap > 3 * span or value < 0 <= rest[0]))
+        return bool(gap > span or (value < 0 <= rest[0]) or (gap > span / 2 and abs(value) > 900))
+    if count < 2 or len(rest) < 5:
+        return False
+    # Such as -200 among readings that cannot be negative.
+    if value < 0 <= rest[0] and value == round(value) and gap > 5 * np.median(np.diff(rest)):
+        return bool(value <= -9 or gap > span / 5)
+    return bool(gap > (3 if count > 2 else 10) * span)
+
+
+def dominant_columns(sample: np.ndarray) -> list[int]:
+    """Return the few columns whose spread dwarfs that of the rest, if there are any."""
+    if len(sample) < 5:
+        return []
+    # From the 10th to the 90th percentile, so that outliers have no say.
+    ordered, columns = np.sort(sample, axis=0), np.arange(sample.shape[1])
+    last = np.maximum((~np.isnan(sample)).sum(axis=0) - 1, 0)
+    cut = -(-last // 10)
+    spreads = np.nan_to_num(ordered[last - cut, columns] / 2 - ordered[cut, columns] / 2)
+    order = np.argsort(-spreads, kind="stable")[: np.count_nonzero(spreads > 0)]
+    if len(order) < 2:
+        return []
+    spreads = spreads[order] / spreads[order[0]]
+    shares = np.cumsum(spreads**2) / np.sum(spreads**2)
+    for count in range(1, min(3, len(order) // 2) + 1):
+        least, share = spreads[count - 1], shares[count - 1]
+        if (
+            (count == 1 and share > 0.8 and least > 5 * spreads[1])
+            or (share > 0.3 and least > 10 * spreads[count])
+            # Among many columns, such as genes, some are always far above the middle one.
+            or (share > 0.9 and len(order) < 32 and least > 20 * np.median(spreads[count:]))
+        ):
+            return order[:count].tolist()
+    return []
+
+
+def is_axis(name: str, sample: np.ndarray) -> bool:
+    """Return whether the first column rises or falls as wavelengths or times do."""
+    with np.errstate(all="ignore"):
+        steps = np.diff(sample[:, 0])
+        if sample.shape[1] < 2 or not steps.size or not ((steps > 0).all() or (steps < 0).all()):
+            return False
+        is_even = len(steps) > 2 and np.allclose(steps, steps[0], rtol=0.05, atol=0)
+    return bool(
+        AXIS_NAME.search(name) or is_even or (len(steps) > 7 and 0 in dominant_columns(sample))
+    )
+
+
+def _caution_about_strangers(table: Table, sample: np.ndarray, leading: list[int]) -> list[str]:
+    """Warn of columns that are of another kind than the rest, and return their names."""
+    is_numbered = ~np.isnan(any_numbers(trimmed(table.columns)))
+    if is_numbered.sum() >= max(8, 4 * (~is_numbered).sum()) and not is_numbered.all():
+        names = [table.columns[j] for j in np.flatnonzero(~is_numbered)]
+        numbered = [table.columns[j] for j in np.flatnonzero(is_numbered)]
+        warnings.warn(
+            f"The analysis mixes {named('column', names)} with columns that are named by numbers "
+            f"({listed(numbered, 2)}). To keep reference values and identifiers out, add "
+            f"{with_flag('--label', names[:8])}.",
+            stacklevel=1,
+        )
+        return names
+    name, first = table.columns[0], sample[:, 0]
+    if len(first) < 8 or len(table.columns) < 2:
+        return []
+    is_whole = bool((first == np.round(first)).all())
+    top = table.values[:1000][:, 0]
+    if AXIS_NAME.search(name) and is_axis(name, sample):
+        sign = "looks like the axis of a spectrum"
+    elif (top[1:] == top[:-1] + 1).all():
+        sign = "counts the rows"
+    elif is_whole and len(np.unique(first)) > 0.9 * len(first) and _names_rows(name, leading):
+        sign = "looks like an identifier"
+    elif leading == [0] and is_axis(name, sample) and _are_alike(sample[:, 1:]):
+        sign = "is in order, like an index or an axis"
+    else:
+        return []
+    effect = "decides the answer" if 0 in leading else "was analysed"
+    turn = " If each column is a sample, add --transpose instead."
+    warnings.warn(
+        f"Column {quoted(name)} {sign}, but {effect}. If it only names the rows, add --label "
+        f"{as_argument(name)}.{turn if 'axis' in sign else ''}",
+        stacklevel=1,
+    )
+    return [name] if leading in ([], [0]) else []
+
+
+def _are_alike(sample: np.ndarray) -> bool:
+    return sample.shape[1] > 2 and not dominant_columns(sample)
+
+
+def _names_rows(name: str, leading: list[int]) -> bool:
+    return bool(_NAMING.fullmatch(name) or (0 in leading and name.startswith("column_")))
+
+
+def _transpose_hint(table: Table, least_ratio: int) -> str:
+    """Suggest --transpose if the rows are called genes or the like, and outnumber the columns."""
+    label = next(iter(table.labels), "")
+    if _FEATURE.match(label) and table.n_rows > least_ratio * len(table.columns):
+        return f" Each row is one {quoted(label)}: if the samples are the columns, add --transpose."
+    return ""

@@ -4,8 +4,11 @@ import re
 import shlex
 import unicodedata
 import warnings
+from collections import Counter
+from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sharpel_gpu._support.messages import printable, quoted
@@ -25,7 +28,7 @@ _IDENTIFIER = re.compile(
 _TIME = re.compile(r"(^|[ _.])(date|datum|day|time|datetime|timestamp)($|[ _.])", re.IGNORECASE)
 # About 1980 to 2065, as a spreadsheet's day numbers and as Unix seconds and milliseconds.
 _DATE_SPANS = ((29_000, 60_000), (3e8, 3e9), (3e11, 3e12))
-_WITH_UNIT = r"^[-+]?\d[\d.,]* ?(?P<unit>[^\d\s.,][^\d]{0,7}[23]?)$"
+_WITH_UNIT = r"^[-+]?\d[\d.,]* ?(?P<unit>[^\d\s.,_][^\d]{0,7}[23]?)$"
 
 
 def column_names(written: list[str]) -> list[str]:
@@ -39,15 +42,61 @@ def as_argument(text: str) -> str:
     return shlex.quote(printable(text, 60))
 
 
+def with_flag(flag: str, texts: Sequence[str]) -> str:
+    """Return a flag repeated for each text, ready to paste."""
+    return " ".join(f"{flag} {as_argument(text)}" for text in texts)
+
+
+def _still_there(finder: ColumnFinder, names: Sequence[str]) -> list[int]:
+    return [position for position in map(finder.find, names) if position is not None]
+
+
+def _set_aside(finder: ColumnFinder, options: ReadOptions) -> tuple[list[int], list[int]]:
+    """Return the columns that the flags exclude, and those that they make labels."""
+    excluded = finder.select("--exclude", options.exclude)
+    labels = finder.select("--label", options.label)
+    if not excluded and not labels:
+        excluded = _still_there(finder, options.earlier.exclude)
+        labels = _still_there(finder, options.earlier.label)
+    return excluded, labels
+
+
+def _colored(finder: ColumnFinder, options: ReadOptions) -> list[int]:
+    return [finder.one("--color", options.color)] if options.color and not options.transpose else []
+
+
 def unanalysed(names: list[str], options: ReadOptions) -> list[int]:
     """Return the columns that the flags keep out of the analysis."""
     finder = ColumnFinder(names)
-    left_out = finder.select("--exclude", options.exclude) + finder.select("--label", options.label)
+    excluded, labels = _set_aside(finder, options)
+    left_out = excluded + labels + _colored(finder, options)
     if options.columns:
         used = finder.select("--columns", options.columns)
         used += finder.select("--weights", [options.weights] if options.weights else [])
         left_out += set(range(len(names))) - set(used)
     return left_out
+
+
+def model_positions(written: list[str], wanted: tuple[str, ...], noun: str) -> list[int] | None:
+    """Return where the model's columns are, in its order, or None if one side has no names."""
+    if not any(written) and wanted == tuple(map(default_name, range(len(wanted)))):
+        return None  # With no names on either side, a further column is a mismatch.
+    found = list(map(ColumnFinder(column_names(written)).find, wanted))
+    uses = Counter(found)
+    absent = [name for name, j in zip(wanted, found, strict=True) if j is None or uses[j] > 1]
+    if not absent:
+        return [position for position in found if position is not None]
+    if not any(written) or all(re.fullmatch(r"column_\d+", name) for name in wanted):
+        warnings.warn(
+            "The file or the model has no column names, so columns were matched by position.",
+            stacklevel=1,
+        )
+        return None
+    advice = "--header-row and --sheet" if noun == "column" else "--label and --no-transpose"
+    raise ValueError(
+        f"The model needs {named(noun, absent)}, which the file lacks. Add or rename the {noun}s, "
+        f"or check {advice}."
+    )
 
 
 class Roles:
@@ -59,17 +108,21 @@ class Roles:
         self.of = np.full(len(self.names), EMPTY, dtype=object)
         finder = ColumnFinder(self.names)
         self.chosen = finder.select("--columns", options.columns) or None
-        if options.model_columns:
-            self.chosen = self._match_model(finder, options.model_columns)
-        self.given_labels = finder.select("--label", options.label)
+        if options.model_columns and not options.transpose:
+            self.chosen = model_positions(sheet.names, options.model_columns, "column")
+        excluded, self.given_labels = _set_aside(finder, options)
+        colored = _colored(finder, options)
+        self.color = self.names[colored[0]] if colored else None
         weights = finder.select("--weights", [options.weights] if options.weights else [])
         if len(weights) > 1:
             raise ValueError("--weights takes one column.")
+        if weights and weights == colored:
+            raise ValueError("--color and --weights cannot take the same column.")
         self.weights = weights[0] if weights else None
         self.of[sheet.index_columns] = INDEX
         self.of[self.chosen or []] = ANALYSED
-        self.of[finder.select("--exclude", options.exclude)] = EXCLUDED
-        self.of[self.given_labels] = LABEL
+        self.of[excluded] = EXCLUDED
+        self.of[self.given_labels + colored] = LABEL
         self.of[weights] = WEIGHTS
 
     def having(self, *roles: str) -> list[int]:
@@ -117,7 +170,7 @@ class Roles:
 
     def _caution_if_numeric(self, column: int, block: Block, n_numbers: int) -> None:
         name = self.names[column]
-        words = block.text(column).filter(block.is_word[:, column])
+        words = block.text(column).filter(pa.array(block.is_word[:, column]))
         units = pc.extract_regex(words, _WITH_UNIT)
         example = words[0].as_py()
         if n_numbers:
@@ -133,25 +186,3 @@ class Roles:
                 "analysed. To analyse it, move the unit into the heading.",
                 stacklevel=1,
             )
-
-    def _match_model(self, finder: ColumnFinder, wanted: tuple[str, ...]) -> list[int] | None:
-        """Return the model's columns in its order, or None if one side has no names."""
-        if not any(self._written) and wanted == tuple(map(default_name, range(len(wanted)))):
-            return None  # With no names on either side, a further column is a mismatch.
-        found = [finder.find(name) for name in wanted]
-        positions = [position for position in found if position is not None]
-        if len(set(positions)) == len(wanted):
-            return positions
-        if not any(self._written) or all(re.fullmatch(r"column_\d+", name) for name in wanted):
-            warnings.warn(
-                "The file or the model has no column names, so columns were matched by position.",
-                stacklevel=1,
-            )
-            return None
-        absent = [
-            name for name, j in zip(wanted, found, strict=True) if found.count(j) > 1 or j is None
-        ]
-        raise ValueError(
-            f"The model needs {named('column', absent)}, which the file lacks. Add or rename the "
-            "columns, or check --header-row and --sheet."
-        )

@@ -1,7 +1,7 @@
 """What the reader takes from a file, block by block, and the table that it makes of it."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Sheet:
     index_columns: list[int] = field(default_factory=list)
     n_rows: int | None = None  # if known beforehand
     array: np.ndarray | None = None  # the whole table, if the file is one array
+    levels: list[list[str]] = field(default_factory=list)  # header rows other than the names
 
 
 @dataclass(frozen=True)
@@ -79,11 +80,34 @@ class Table:
     set_aside: dict[str, str] = field(default_factory=dict)  # column name: reason
     n_empty: int = 0
     notes: list[str] = field(default_factory=list)
+    color: str | None = None  # the label that --color chose
 
     @property
     def n_rows(self) -> int:
         """The number of rows analysed."""
         return self.values.shape[0]
+
+    def count_cells(self, test: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """Return how many cells of each column pass a test, (m,), reading a block at a time."""
+        step = block_rows(len(self.columns))
+        counts = np.zeros(len(self.columns), dtype=int)
+        for start in range(0, self.n_rows, step):
+            counts += test(self.values[start : start + step]).sum(axis=0)
+        return counts
+
+    def without_rows(self, positions: list[int]) -> "Table":
+        """Return a table in memory less some of its rows."""
+        if not positions:
+            return self
+        kept = np.delete(np.arange(self.n_rows), positions)
+        return replace(
+            self,
+            values=self.values[kept],
+            row_numbers=np.asarray(self.row_numbers)[kept],
+            labels={name: cells.take(kept) for name, cells in self.labels.items()},
+            weights=None if self.weights is None else self.weights[kept],
+            n_empty=self.n_empty - int(np.isnan(self.values[positions]).sum()),
+        )
 
     def row_labels(self, positions: Sequence[int] | np.ndarray) -> list[str]:
         """Return the label of some rows, or "" for each that has none."""

@@ -3,17 +3,16 @@
 import csv
 import io
 import re
-from collections import Counter
 from collections.abc import Iterable, Iterator
-from itertools import chain, compress
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from sharpel_gpu._support.messages import quoted
+from sharpel_gpu.cli.reading.body import Row, fullest_rows, is_comment
 from sharpel_gpu.cli.reading.encoding import decode
-from sharpel_gpu.cli.reading.grid import open_grid
-from sharpel_gpu.cli.reading.layout import Row
+from sharpel_gpu.cli.reading.grid import HEAD_ROWS, MOST_COMMENTS, open_grid
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.source import Source
@@ -22,29 +21,30 @@ from sharpel_gpu.cli.wording import in_bytes
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _LONGEST_LINE = 64_000_000
-_SAMPLE_LINES = 200
+_FEWEST_SAMPLE_LINES = 8
 _SAMPLE_CHARACTERS = 200_000
 
 
 def open_text(source: Source, options: ReadOptions) -> Sheet:
     """Open CSV, TSV or other delimited text."""
-    lines = _lines(decode(source, options.encoding))
+    lines = _lines(decode(source, options.encoding, options.earlier.encoding))
     sample: list[str] = []
     filled = size = 0
     for line in lines:
         sample.append(line)
-        filled += bool(line.strip())
-        size += len(line)
-        if filled >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and filled >= 6):
+        if line.strip() and not (is_comment(line) and len(sample) < MOST_COMMENTS):
+            filled, size = filled + 1, size + len(line)
+        if filled >= HEAD_ROWS or (size > _SAMPLE_CHARACTERS and filled >= _FEWEST_SAMPLE_LINES):
             break
-    if not filled:
+    if not any(map(str.strip, sample)):
         raise ValueError(f"{source.name} is empty.")
     if re.match(r'\s*(\[?\s*\{\s*"|\[\s*\[|<\?xml|<!doctype|<html|<table)', "".join(sample), re.I):
         raise ValueError(f"{source.name} is JSON, XML or HTML. Save the table as CSV or xlsx.")
     declared = re.fullmatch(r'"?sep=(.)"?\s*', sample[0])
     if declared:
         sample[0] = "\n"
-    separator = options.separator or (declared[1] if declared else _guess_separator(sample))
+    separator = options.separator or (declared and declared[1])
+    separator = separator or _guess_separator(sample, options.earlier.separator)
     sheet = open_grid(_rows(chain(sample, lines), separator), options, separator)
     sheet.notes.insert(0, f"separated by {_SEPARATORS.get(separator, quoted(separator))}")
     return sheet
@@ -97,32 +97,46 @@ def _are_numbers(cells: list[str]) -> np.ndarray:
     return ~np.isnan(any_numbers(trimmed(cells)))
 
 
-def _guess_separator(sample: list[str]) -> str:
-    """Choose the separator that leaves the most text readable as numbers."""
+def _body(lines: list[str], separator: str) -> tuple[set[int], float]:
+    """Return the lines that this separator makes a rectangle of, and how well numbers fill it."""
+    try:
+        # Line by line, so that a stray quotation mark spoils no other.
+        rows = [next(_split([line], separator)) for line in lines]
+    except csv.Error:
+        return set(), 0
+    lengths = np.array([len(row) for row in rows])
+    cells = list(chain.from_iterable(rows))
+    owners = np.repeat(np.arange(len(rows)), lengths)
+    is_number = _are_numbers(cells) & (lengths > 1)[owners]
+    body = fullest_rows(np.bincount(owners, is_number, len(rows)), lengths)
+    sizes = np.array([len(cell.strip()) for cell in cells])
+    shares = np.bincount(owners, sizes * is_number, len(rows)) / [len(line) for line in lines]
+    # A few lines of numbers must outweigh any amount of prose with a number here and there.
+    score = (shares[body] ** 2).sum() / max(1, len(body) / _FEWEST_SAMPLE_LINES)
+    return set(body.tolist()), float(score)
+
+
+def _guess_separator(sample: list[str], earlier: str | None) -> str:
+    """Choose the separator that makes the best rectangle of numbers."""
     lines = [line for line in sample if line.strip()]
-    body = lines[len(lines) // 2 :]
-    scores: dict[str, int] = {}
-    widths: dict[str, int] = {}
-    for separator in _SEPARATORS:
-        try:
-            rows = list(_split(body, separator))
-        except csv.Error:
-            continue
-        widths[separator] = Counter(map(len, rows)).most_common(1)[0][0]
-        cells = list(chain.from_iterable(rows))
-        if widths[separator] > 1:
-            scores[separator] = sum(
-                len(cell.strip()) for cell in compress(cells, _are_numbers(cells))
-            )
-    by_spaces = scores.pop(" ", 0)
-    best = max(scores, key=scores.__getitem__, default=",")
+    uncommented = [line for line in lines if not is_comment(line)]
+    lines = uncommented if len(uncommented) > 1 else lines
+    candidates = dict.fromkeys([earlier or ",", *_SEPARATORS])
+    bodies = {separator: _body(lines, separator) for separator in candidates}
+    spaced, by_spaces = bodies.pop(" ")
+    best = max(bodies, key=lambda separator: bodies[separator][1])
+    body, score = bodies[best]
+    # The line above the body tells 1,5 under "a,b" from 1,5 under "a".
+    words = [lines[row].split() for row in sorted({*body, max(0, min(body, default=0) - 1)})]
+    with_comma = [word for line in words for word in line if "," in word]
+    commas_are_decimal = best == "," and bool(with_comma) and _are_numbers(with_comma).all()
     # Spaces also occur inside cells, so they win only where no other separator is at work.
-    with_comma = [word for line in lines for word in line.split() if "," in word]
-    commas_are_decimal = best == "," and _are_numbers(with_comma).all()
-    if by_spaces > scores.get(best, 0) and (commas_are_decimal or not scores.get(best)):
+    is_at_work = 2 * len(body & spaced) > len(spaced) and not commas_are_decimal
+    is_preamble = len(body) > 2 and max(spaced, default=0) < min(body)
+    if by_spaces > score and not is_at_work and not is_preamble:
         return " "
     # One heading over lines such as 1,5 is one column with decimal commas.
-    is_one_column = commas_are_decimal and with_comma and widths.get(" ") == 1
+    is_one_column = commas_are_decimal and all(len(line) == 1 for line in words[1:])
     if is_one_column and not _are_numbers(lines[:1])[0]:
         return ";"
     return best

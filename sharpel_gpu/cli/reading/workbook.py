@@ -12,8 +12,8 @@ from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
 from sharpel_gpu._support.messages import listed, quoted
 from sharpel_gpu.cli.memory import require_memory
+from sharpel_gpu.cli.reading.body import Row
 from sharpel_gpu.cli.reading.grid import StoredNumber, open_grid
-from sharpel_gpu.cli.reading.layout import Row
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions
 from sharpel_gpu.cli.reading.source import Source
@@ -34,7 +34,7 @@ def open_workbook(source: Source, options: ReadOptions) -> Sheet:
         with file.open("rb") if isinstance(file, Path) else file as stream:
             stream.seek(0)
             book = CalamineWorkbook.from_filelike(stream)
-        name = _named_sheet(book, options.sheet) if options.sheet else _first_table(book)
+        name = _chosen_sheet(book, options)
         cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(
@@ -63,14 +63,22 @@ def _check_size(file: Path | io.BytesIO, source: Source) -> None:
                     require_memory(width * int(box[2]) * _BYTES_PER_CELL, source.memory_limit, what)
 
 
-def _named_sheet(book: CalamineWorkbook, wanted: str) -> str:
-    names = book.sheet_names
-    position = ColumnFinder(names).find(wanted)
-    if position is None and wanted.isdecimal() and 1 <= int(wanted) <= len(names):
-        position = int(wanted) - 1
-    if position is None:
-        raise ValueError(f"--sheet: there is no sheet {quoted(wanted)}, only {listed(names, 12)}.")
-    return names[position]
+def _position(book: CalamineWorkbook, wanted: str) -> int | None:
+    position = ColumnFinder(book.sheet_names).find(wanted)
+    if position is None and wanted.isdecimal() and 1 <= int(wanted) <= len(book.sheet_names):
+        return int(wanted) - 1
+    return position
+
+
+def _chosen_sheet(book: CalamineWorkbook, options: ReadOptions) -> str:
+    wanted = options.sheet or options.earlier.sheet
+    position = _position(book, wanted) if wanted else None
+    if position is not None:
+        return book.sheet_names[position]
+    if options.sheet:
+        names = listed(book.sheet_names, 12)
+        raise ValueError(f"--sheet: there is no sheet {quoted(options.sheet)}, only {names}.")
+    return _first_table(book)
 
 
 def _first_table(book: CalamineWorkbook) -> str:

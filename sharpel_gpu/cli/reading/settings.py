@@ -1,0 +1,55 @@
+"""Turn a command's flags into reading options, and keep in a model how its file was read."""
+
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+from sharpel_gpu.cli.reading.options import Earlier, ReadOptions
+from sharpel_gpu.cli.reading.roles import EXCLUDED, LABEL, with_flag
+from sharpel_gpu.cli.reading.table import Table
+
+
+def options_from(given: dict[str, Any]) -> ReadOptions:
+    """Return the options that these flags set, or refuse those that contradict each other."""
+    if given["no_header"] and given["header_row"]:
+        raise ValueError("--header-row and --no-header contradict each other. Give one of them.")
+    if given["transpose"] and given.get("weights"):
+        raise ValueError("--weights takes a column, so it does not apply with --transpose.")
+    chosen = {f.name: given[f.name] for f in fields(ReadOptions) if given.get(f.name) is not None}
+    return ReadOptions(**chosen, refuse_gaps=given["missing"] == "raise")
+
+
+def remembered(options: ReadOptions, table: Table) -> dict[str, Any]:
+    """Return what a model keeps of how `table` was read: all but the rows that were skipped."""
+    earlier = Earlier(
+        options.sheet,
+        options.encoding,
+        options.separator,
+        options.decimal,
+        options.header_row,
+        options.no_header,
+        # By name, since a number or a range may mean other columns in the next file.
+        [name for name, role in table.set_aside.items() if role == EXCLUDED],
+        [name for name, role in table.set_aside.items() if role == LABEL],
+    )
+    return {"na": list(options.na), "transpose": options.transpose} | asdict(earlier)
+
+
+def recalled(
+    given: dict[str, Any], columns: tuple[str, ...], reading: dict[str, Any] | None
+) -> tuple[ReadOptions, str]:
+    """Return the options for a model's new rows, and the fit's flags that they take over."""
+    options, reading = options_from(given), reading or {}
+    codes = [code for code in reading.get("na", []) if code not in options.na]
+    turns = given["transpose"] is None and reading.get("transpose", False)
+    transpose = bool(turns or given["transpose"])
+    earlier = Earlier(**{f.name: reading[f.name] for f in fields(Earlier) if f.name in reading})
+    if transpose != reading.get("transpose", False):
+        earlier = replace(earlier, header_row=None, no_header=False, exclude=(), label=())
+    options = replace(
+        options,
+        na=(*options.na, *codes),
+        transpose=transpose,
+        model_columns=columns,
+        earlier=earlier,
+    )
+    return options, f"{with_flag('--na', codes)} {'--transpose' if turns else ''}".strip()

@@ -1,0 +1,107 @@
+"""Find the rows that sum up the others: totals, means and the like."""
+
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from sharpel_gpu.cli.reading.table import Table
+from sharpel_gpu.cli.wording import row_spans
+
+Statistic = Callable[..., Any]
+
+_TOTAL = r"(grand |sub-? ?)?totals?|totale|totaal|sums?|summe|somme|gesamt|合计|合計|итого"
+_MEAN = r"means?|averages?|avg|mittelwert|moyenne|promedio"
+# A row of totals often holds the means of what cannot be added.
+_STATISTICS: dict[str, tuple[Statistic, ...]] = {
+    f"{_TOTAL}|all|overall": (np.nansum, np.nanmean),
+    _MEAN: (np.nanmean,),
+    "median": (np.nanmedian,),
+    r"s\.?d|std|st(an)?d?(ard)?[ ._]*dev(iation)?": (np.nanstd, partial(np.nanstd, ddof=1)),
+    "var(iance)?": (np.nanvar, partial(np.nanvar, ddof=1)),
+    "min(imum)?": (np.nanmin,),
+    "max(imum)?": (np.nanmax,),
+    "n|count": (lambda values, axis: (~np.isnan(values)).sum(axis),),
+    r"sem?|cv|rsd|range|\d\d%": (),
+}
+_MOST_SUMMARIES = 12
+
+
+def _whole(names: str) -> str:
+    return rf"(?i)^((annual|column|overall) )?({names})( \(.*\)| [12]\d\d\d)?[.:]?$"
+
+
+def statistics_named(label: str) -> tuple[Statistic, ...]:
+    """Return what a row with this label would hold, if it is a name such as "Total"."""
+    return next((of for names, of in _STATISTICS.items() if re.match(_whole(names), label)), ())
+
+
+def without_totals(table: Table) -> Table:
+    """Drop the rows that are called a summary and are one; point out those that are either."""
+    values = table.values
+    if not isinstance(values, np.ndarray) or table.n_rows < 3:
+        return table
+    called = _called(table, "|".join(_STATISTICS), once=True)
+    suspects = set(_called(table, f"{_TOTAL}|{_MEAN}", once=False))
+    if len(suspects) > max(2, table.n_rows / 3):
+        suspects.clear()  # A category, such as an "average" rating.
+    dropped: list[int] = []
+    if called:
+        others = np.delete(values, list(suspects | set(called)), axis=0)
+        for row, label in sorted(called.items()):
+            if row - 1 in dropped or _holds(values[row], others, statistics_named(label)):
+                dropped.append(row)
+    elif table.n_rows > 3 and _adds_up(values):
+        suspects.add(table.n_rows - 1)
+    numbers = np.asarray(table.row_numbers)
+    if dropped:
+        subject = row_spans(numbers[dropped]).text.capitalize()
+        holds, was = ("holds", "was") if len(dropped) == 1 else ("hold", "were")
+        warnings.warn(
+            f"{subject} {holds} the totals or statistics of the others and {was} left out.",
+            stacklevel=1,
+        )
+    if kept := sorted(suspects - set(dropped)):
+        rows = row_spans(numbers[kept])
+        warnings.warn(
+            f"What looks like a summary of other rows, in {rows.text}, was analysed with them. "
+            f"Leave it out with --skip-rows {rows.argument}.",
+            stacklevel=1,
+        )
+    return table.without_rows(dropped)
+
+
+def _called(table: Table, names: str, once: bool) -> dict[int, str]:
+    """Return the label of each row that has one of these names; if `once`, has it alone."""
+    found: dict[int, str] = {}
+    for cells in table.labels.values():
+        is_called = pc.match_substring_regex(cells, _whole(names))
+        labels = cells.filter(is_called).to_pylist()
+        rows = np.flatnonzero(is_called.to_numpy(zero_copy_only=False)).tolist()
+        if len(rows) <= _MOST_SUMMARIES:
+            pairs = zip(rows, labels, strict=True)
+            found |= {row: label for row, label in pairs if not once or labels.count(label) == 1}
+    return found
+
+
+def _adds_up(values: np.ndarray) -> bool:
+    last, filled = values[-1], ~np.isnan(values[-1])
+    with np.errstate(over="ignore", invalid="ignore"):
+        sums = np.sum(values[:-1], axis=0, where=~np.isnan(values[:-1]))
+        return bool(last[filled].any() and np.allclose(last[filled], sums[filled], 1e-3, 0))
+
+
+def _holds(row: np.ndarray, others: np.ndarray, statistics: tuple[Statistic, ...]) -> bool:
+    """Return whether most cells of a row are such a statistic, up to their own rounding."""
+    filled = ~np.isnan(row)
+    if len(others) < 2 or not statistics or not row[filled].any():
+        return False
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        digits = np.sum([np.round(row, places) != row for places in range(8)], axis=0)
+        slack = np.fmax(0.51 * 10.0**-digits, 1e-3 * np.abs(row))
+        agrees = np.any([np.abs(of(others, axis=0) - row) <= slack for of in statistics], axis=0)
+    return bool(agrees[filled].mean() >= 0.75)

@@ -1,0 +1,92 @@
+"""Turn a table whose samples are columns. The reading flags speak of the file as it is saved."""
+
+import warnings
+
+import numpy as np
+import pyarrow as pa
+
+from sharpel_gpu.cli.reading import review
+from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions, distinct
+from sharpel_gpu.cli.reading.roles import LABEL, column_names, model_positions, with_flag
+from sharpel_gpu.cli.reading.table import Sheet, Table
+from sharpel_gpu.cli.wording import named, plain_number
+
+
+def transposed(table: Table, sheet: Sheet, options: ReadOptions) -> Table:
+    """Return the table with a row for each column analysed, numbered as that column was."""
+    values, samples = np.asarray(table.values), table.columns
+    set_aside = dict(table.set_aside)
+    written = next(iter(table.labels.values())).to_pylist() if table.labels else [""] * len(values)
+    may_name = not table.labels or review.AXIS_NAME.search(samples[0])
+    if may_name and not (options.label or options.columns) and review.is_axis(samples[0], values):
+        written = [plain_number(value) for value in values[:, 0]]
+        set_aside[samples[0]] = LABEL
+        values, samples = values[:, 1:], samples[1:]
+    elif not options.columns:
+        _caution_about_annotation(table)
+    columns = column_names(written)
+    place = {name: position for position, name in enumerate(column_names(sheet.names))}
+    positions = np.array([place[name] for name in samples])
+    labels = _labels(samples, positions, sheet)
+    kept = list(range(len(columns)))
+    color = None
+    if options.model_columns:
+        kept = model_positions(written, options.model_columns, "row") or kept
+    elif options.color:
+        # A further header row, or else a row of numbers.
+        names = distinct([*labels, *columns])
+        chosen = ColumnFinder(names).one("--color", options.color)
+        color, row = names[chosen], chosen - len(labels)
+        if row >= 0:
+            cells = ["" if np.isnan(value) else plain_number(value) for value in values[row]]
+            labels[color] = _column(cells)
+            kept.remove(row)
+    values = np.ascontiguousarray(values[kept].T)
+    turned = Table(
+        table.source,
+        values,
+        [columns[j] for j in kept],
+        positions + 1,
+        labels,
+        None,
+        set_aside,
+        int(np.isnan(values).sum()),
+        [*table.notes, "transposed, so rows are numbered as the file's columns"],
+        color,
+    )
+    empty = np.flatnonzero(np.isnan(values).all(axis=1))
+    if len(empty) == len(values):
+        raise ValueError(f"{table.source} has no numbers in the rows to analyse.")
+    if empty.size:
+        blank = named("column", [samples[row] for row in empty])
+        warnings.warn(f"Left out {blank}, with no numbers to analyse.", stacklevel=1)
+    return turned.without_rows(empty.tolist())
+
+
+def _column(cells: list[str]) -> pa.ChunkedArray:
+    return pa.chunked_array([cells], pa.large_string())
+
+
+def _labels(samples: list[str], positions: np.ndarray, sheet: Sheet) -> dict[str, pa.ChunkedArray]:
+    """Return the samples' names, and each further header row that tells some of them apart."""
+    levels = [("sample", samples)]
+    for number, level in enumerate(sheet.levels, start=2):
+        cells = [level[position] for position in positions if position < len(level)]
+        if len(cells) == len(samples) and len(set(cells)) > 1:
+            name = "" if 0 in positions else level[0].lstrip("!# ")
+            levels.append((name or f"header_{number}", cells))
+    names = distinct(name for name, _ in levels)
+    return {name: _column(cells) for name, (_, cells) in zip(names, levels, strict=True)}
+
+
+def _caution_about_annotation(table: Table) -> None:
+    leading = sorted(review.dominant_columns(review.sampled(table)))
+    # Lengths and positions stand before the samples; further right, it is an outlying sample.
+    if leading and leading[-1] < len(leading) + 2 and 0 in leading:
+        names = [table.columns[j] for j in leading]
+        warnings.warn(
+            f"The samples include {named('column', names)}, with far larger values than the rest. "
+            f"To leave out what is no sample, add {with_flag('--exclude', names)}; --label "
+            "names the variables by a column.",
+            stacklevel=1,
+        )
