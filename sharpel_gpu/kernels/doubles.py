@@ -118,11 +118,18 @@ for _function, _operand, _result, _emit in [
     _define(_function, _operand, _result, _emit)
 
 
+def _keep_loops(builder: Any) -> None:
+    # Code written in these terms is vectorised already. Unrolling its short loops would slow them,
+    # and would multiply the time to compile.
+    builder.function.attributes.add("optsize")
+
+
 @intrinsic
 def pointer(_: Any, array: Any, offset: Any) -> Any:
     """Point `offset` elements into a contiguous array, or beyond another pointer."""
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        _keep_loops(builder)
         is_array = isinstance(array, types.Array)
         start = context.make_array(array)(context, builder, args[0]).data if is_array else args[0]
         return builder.gep(start, [args[1]])
@@ -131,6 +138,7 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
 
 
 def _address(builder: Any, start: Any, offset: Any) -> Any:
+    _keep_loops(builder)
     return builder.bitcast(builder.gep(start, [offset]), _DOUBLES.as_pointer())
 
 

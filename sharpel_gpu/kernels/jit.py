@@ -37,6 +37,11 @@ def inner(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `inner`, for a function so short that a call would cost as much."""
+    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+
+
 def frozen(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
     """Return an input as one type, contiguous and read-only: each other type is compiled anew."""
     view = np.ascontiguousarray(array, dtype)

@@ -22,7 +22,7 @@ from sharpel_gpu.kernels.doubles import (
     total,
     where,
 )
-from sharpel_gpu.kernels.jit import inner
+from sharpel_gpu.kernels.jit import inlined, inner
 from sharpel_gpu.kernels.median.cpu import select
 from sharpel_gpu.kernels.regression.portable import DESCENT_EPSILONS, ZERO_EPSILONS, most_steps
 
@@ -53,7 +53,7 @@ class Simplex(NamedTuple):
     held: Pointer  # (k,) of integers; −1 while that edge holds no cell
 
 
-@inner
+@inlined
 def dot(first: Pointer, second: Pointer, count: int) -> float:
     """Return the inner product of two padded rows."""
     sums = four(0.0)
@@ -62,7 +62,7 @@ def dot(first: Pointer, second: Pointer, count: int) -> float:
     return total(sums)
 
 
-@inner
+@inlined
 def add_multiple(row: Pointer, factor: float, other: Pointer, count: int) -> None:
     """Add `factor` times one padded row to another."""
     for at in range(count // LANES):
