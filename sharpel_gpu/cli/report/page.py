@@ -48,6 +48,7 @@ def write_report(
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("sharpel_gpu.cli.report", "."),
         autoescape=True,
+        optimized=False,  # Folding constants costs more than it saves a page that is filled once.
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
