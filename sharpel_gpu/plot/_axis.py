@@ -89,8 +89,8 @@ def fitted_axis(
     values, extra = _known(values), _known(np.asarray(also))
     everything = np.concatenate([values, extra])
     low, high = (everything.min(), everything.max()) if len(everything) else (0.0, 0.0)
-    if high - low <= 1e-12 * abs(high):
-        reach = abs(high) / 10 or 1.0
+    if high - low <= max(1e-12 * abs(high), 1 / _LARGEST):
+        reach = abs(high) / 10 if abs(high) > 100 / _LARGEST else 1.0
         return Axis(title, float(low - reach), float(high + reach))
     core = bulk
     if bulk is None and len(values):
