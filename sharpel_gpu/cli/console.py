@@ -66,6 +66,7 @@ def _warnings_as_lines() -> Iterator[None]:
         if line not in shown:
             shown.add(line)
             tqdm.write(f"Warning: {line}", file=sys.stderr)
+            sys.stderr.flush()
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

@@ -117,6 +117,12 @@ def test_footers(read, below, is_labelled):
     assert str(16 + below.startswith("\n")) in cautions
 
 
+def test_a_word_under_an_index_starts_the_footer_in_any_language(read):
+    table, cautions = read(NAMES + BODY.replace("s", "") + summary("Yhteensä", VALUES.sum(0)))
+    assert_array_equal(table.values, VALUES)
+    assert "Left out row 16" in cautions
+
+
 def test_a_footer_is_found_across_blocks(read, monkeypatch):
     monkeypatch.setattr(table_module, "BLOCK_CELLS", 1)
     for copies in (1, 2, 7, 8):

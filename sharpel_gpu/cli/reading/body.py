@@ -124,12 +124,17 @@ def footer_start(rows: list[Row], rectangle: Rectangle, options: ReadOptions) ->
     else:
         is_footnote[:] = False  # That is how this table's labels look.
     records = np.flatnonzero(is_record)
+    # A word below a column of months or years names a summary, in whatever language.
+    first = int(rectangle.used.argmax())
+    keys = tail.values[records, first]
+    is_index = len(keys) > 5 and (keys[1:] > keys[:-1]).all() and (keys == np.round(keys)).all()
     for row in range(records[-1] + 1 if records.size else len(rows), len(rows)):
         above = tail.numbers[row] - 1
         stands_apart = above > tail.numbers[row - 1] and not options.skips(above)
         if (
             is_footnote[row]
-            or (statistics_named(first_cells[row]) and (tail.numeric[corner[row]] or stands_apart))
+            or (is_index and tail.is_word[row, first])
+            or any(map(statistics_named, tail.text[row, tail.numeric | stands_apart]))
             or tail.distinct_words(row) > tail.n_numbers[row]
             or (not fits[row] and (stands_apart or not tail.n_numbers[row]))
             or (not fits[row] and tail.numeric[0] and tail.is_word[row, 0])

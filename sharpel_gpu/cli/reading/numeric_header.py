@@ -10,7 +10,7 @@ from sharpel_gpu.cli.reading.body import Rows
 HEADING = re.compile(
     r"(.*[ _])?(name|id|id_ref|label|sample|date|time|timestamp|country|gene|subject)s?", re.I
 )
-# Further header rows may lie just below the row that is judged.
+# Further header rows may lie just below the row that is judged, and totals at the end.
 _MOST_PASSED_OVER = 3
 
 
@@ -29,7 +29,8 @@ class TopRow:
         self._head, self._row = head, row
         columns = head.numeric & head.is_number[row]
         rest = start + np.flatnonzero(head.n_numbers[start:])
-        rest = rest[min(_MOST_PASSED_OVER, len(rest) // 4) :]
+        margin = min(_MOST_PASSED_OVER, len(rest) // 5)
+        rest = rest[margin : len(rest) - margin]
         self._rest = rest
         top, below = head.values[row, columns], head.values[rest][:, columns]
         self._size, self._is_zero = top.size, not top.any()
