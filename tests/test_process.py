@@ -64,7 +64,7 @@ def test_runs_where_no_cache_can_be_written(tmp_path):
 
 def test_a_broken_cupy_does_not_break_a_cpu_fit(tmp_path):
     (tmp_path / "cupy.py").write_text("raise OSError('libcudart is missing')")
-    code = "from sharpel_gpu._execution import devices; devices.AUTO_GPU_WORK = 0" + FIT
+    code = "from sharpel_gpu._execution import costs, devices; costs.START_SECONDS = -1" + FIT
     assert "libcudart is missing" in run(code + "print(devices.gpu_problem())", cwd=tmp_path)
 
 

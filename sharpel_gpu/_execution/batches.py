@@ -15,7 +15,7 @@ _DEVICE_BYTES_PER_ELEMENT = 160
 # Far below 2**31, since CuPy's scans index with 32 bits.
 _DEVICE_ELEMENTS = 2**26
 # 64 MiB of float64: enough to fill any card, and small beside the memory of any.
-_DEVICE_BLOCK_ELEMENTS = 2**23
+DEVICE_BLOCK_ELEMENTS = 2**23
 
 
 def free_device_bytes() -> int:
@@ -48,7 +48,7 @@ def block_elements(array: Array) -> int:
     """Return how many elements one block of a table on the device of `array` should hold."""
     # Fixed, whatever memory is free: blocks set the order of the sums, and so their rounding.
     return (
-        _DEVICE_BLOCK_ELEMENTS
+        DEVICE_BLOCK_ELEMENTS
         if array_api_compat.is_cupy_array(array)
         else 2 * batch_elements(array)
     )

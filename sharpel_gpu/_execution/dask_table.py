@@ -6,16 +6,19 @@ results back, so the client needs no GPU.
 
 import copy
 import math
+import socket
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import array_api_compat
 import dask
 import dask.array as da
+import dask.local
+import dask.threaded
 import numpy as np
 
-from sharpel_gpu._execution.batches import even_slices
-from sharpel_gpu._execution.devices import beside, choose_device
+from sharpel_gpu._execution.batches import even_slices, free_device_bytes
+from sharpel_gpu._execution.devices import beside, has_gpu, requested_gpu
 from sharpel_gpu._execution.table import Arrays, Block, Table, add_up, block_slices, load_block
 from sharpel_gpu._support.arrays import Array, map_arrays, move, to_numpy, upload
 
@@ -26,6 +29,8 @@ _FAN_IN = 8
 # Tables stay in the workers' memory if it holds this many: a fit keeps about four alive, and
 # workers start to spill when they are 60% full.
 _TABLES_TO_HOLD = 8
+# Chunks stay on the GPUs if they take at most this share of the free memory. Tasks need the rest.
+_GPU_SHARE = 0.5
 
 
 def with_whole_rows(data: da.Array) -> da.Array:
@@ -40,7 +45,7 @@ def with_whole_rows(data: da.Array) -> da.Array:
 
 
 def _to_gpu(chunk: Array) -> Array:
-    choose_device("cuda", chunk.shape)  # Raises, with the reason, if this worker has no GPU.
+    requested_gpu("cuda")  # Raises, with the reason, if this worker has no GPU.
     # An array from `from_delayed` says NumPy whatever its chunks are.
     return chunk if array_api_compat.is_cupy_array(chunk) else upload(chunk)
 
@@ -133,11 +138,33 @@ def _workers_can_hold(data: da.Array) -> bool:
     return bool(_TABLES_TO_HOLD * 8 * data.size <= memory)
 
 
+def _own_gpu() -> tuple[tuple[str, str], int]:
+    """Return which card this process computes on, and its free bytes; none if it has no card."""
+    if not has_gpu("cuda"):
+        return ("", ""), 0
+    import cupy
+
+    return (socket.gethostname(), cupy.cuda.Device().pci_bus_id), free_device_bytes()
+
+
+def _gpus_can_hold(data: da.Array) -> bool:
+    """Say whether the chunks can stay on the GPUs that compute them, between passes."""
+    if (client := _active_client()) is not None:
+        cards = dict(client.run(_own_gpu).values())  # Workers may share a card.
+    elif dask.base.get_scheduler() in (None, dask.threaded.get, dask.local.get_sync):
+        cards = dict([_own_gpu()])
+    else:  # Other schedulers send each result back to this process.
+        return False
+    # Chunks are spread evenly, so the fullest card decides.
+    return bool(data.nbytes <= _GPU_SHARE * len(cards) * min(cards.values(), default=0))
+
+
 class DaskTable(Table):
     """A table of Dask chunks. Every pass is one task for each chunk, so graphs never grow.
 
     If the workers have room, each mapped table is kept there. If not, each pass reads the chunks
-    again and repeats the maps, which takes no more memory than a few chunks.
+    again and repeats the maps, which takes no more memory than a few chunks. Chunks that were
+    copied to GPUs stay there if they fit, so that passes repeat only the maps.
     """
 
     def __init__(self, chunks: list[tuple[Any, Any]], shape: tuple[int, int], hold: bool) -> None:
@@ -160,11 +187,15 @@ class DaskTable(Table):
             if not isinstance(weights, da.Array):
                 weights = da.from_array(to_numpy(weights), chunks=(heights,))
             chunk_weights = list(weights.astype(np.float64).rechunk((heights,)).to_delayed())
-        parts = zip(rows.to_delayed().ravel(), chunk_weights, heights, strict=True)
+        delayed = list(rows.to_delayed().ravel())
+        from_host = array_api_compat.is_numpy_array(rows._meta)
+        if device == "cuda" and from_host and _gpus_can_hold(rows):
+            delayed = list(dask.persist(*delayed, optimize_graph=False))
+        parts = zip(delayed, chunk_weights, heights, strict=True)
         chunks = [(chunk, weight) for chunk, weight, height in parts if height]
-        # The workers' limits say nothing of GPU memory, so chunks for a GPU are never held.
-        on_host = device != "cuda" and array_api_compat.is_numpy_array(rows._meta)
-        return cls(chunks, rows.shape, on_host and _workers_can_hold(rows))._held()
+        # The workers' limits say nothing of GPU memory, so tables on a GPU are never held.
+        hold = from_host and device != "cuda" and _workers_can_hold(rows)
+        return cls(chunks, rows.shape, hold)._held()
 
     def _tasks(self, last: _Call | None = None, *, add: bool = False) -> list[Any]:
         # One node for all tasks, so that the arguments travel once to each worker.

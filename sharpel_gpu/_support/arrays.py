@@ -141,10 +141,19 @@ def _plain(host: np.ndarray) -> np.ndarray:
     return np.asarray(host, dtype, order="C")
 
 
+def cuda_tensor_gpu(array: Array) -> int | None:
+    """Return the number of the GPU that holds a PyTorch tensor; None for any other array."""
+    is_there = array_api_compat.is_torch_array(array) and array.device.type == "cuda"
+    return array.device.index if is_there else None
+
+
 def move(array: Array, like: Array, dtype: DType | None = None) -> Array:
     """Return `array` in the library and on the device of `like`, in `dtype` if one is given."""
     xp = namespace(like)
-    if namespace(array) is not xp or device_of(array) != device_of(like):
+    if array_api_compat.is_cupy_array(array) and array.device.id == cuda_tensor_gpu(like):
+        with array.device:  # for its current stream. PyTorch takes no negative strides.
+            array = xp.from_dlpack(array.copy() if min(array.strides, default=0) < 0 else array)
+    elif namespace(array) is not xp or device_of(array) != device_of(like):
         host = _plain(to_numpy(array))
         if host.dtype == np.float64 and widest_float(like) != xp.float64:
             host = host.astype(np.float32)

@@ -4,7 +4,10 @@ Heavy imports wait inside the functions, so that `sharpel --help` stays instant.
 """
 
 import functools
+import os
 import platform
+import re
+import subprocess
 import time
 import warnings
 from collections.abc import Callable
@@ -17,9 +20,12 @@ import sharpel_gpu
 
 _PACKAGES = ("numpy", "numba", "scikit-learn", "array-api-compat", "dask", "cuda-toolkit")
 _CUPY_PACKAGES = ("cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x")
-_EXAMPLE_SHAPES = ((1000, 100), (10_000, 1000), (1_000_000, 100))
+_EXAMPLE_SHAPES = ((1000, 100), (10_000, 3000), (10_000_000, 100))
+_EXAMPLE_COMPONENTS = 5
 # One for each layout of the CUDA kernel.
 _COMPARED_SHAPES = ((4000, 500), (200_000, 12))
+# Tall enough for the paths of large tables.
+_WARMING_SHAPE = (5000, 12)
 # Far above float64 rounding, and far below what another pivot or median would change.
 _TOLERANCE = 1e-8
 
@@ -118,12 +124,18 @@ def _timed_fit(data: Any, device: str) -> tuple[Any, float]:
     return model, time.perf_counter() - start
 
 
-def _compare_fits(gpu: int, shape: tuple[int, int]) -> _Finding:
+def _table(shape: tuple[int, int]) -> Any:
     import numpy as np
 
     random = np.random.default_rng(0)
     signal = random.normal(size=(shape[0], 2)) @ random.normal(size=(2, shape[1]))
-    data = signal + random.laplace(size=shape)
+    return signal + random.laplace(size=shape)
+
+
+def _compare_fits(gpu: int, shape: tuple[int, int]) -> _Finding:
+    import numpy as np
+
+    data = _table(shape)
     on_cpu, cpu_seconds = _timed_fit(data, "cpu")
     on_gpu, gpu_seconds = _timed_fit(data, f"cuda:{gpu}")
     difference = np.abs(on_cpu.components_ - on_gpu.components_).max()
@@ -135,25 +147,85 @@ def _compare_fits(gpu: int, shape: tuple[int, int]) -> _Finding:
     )
 
 
-def _check_gpus() -> list[bool]:
+def _other_results(device: str) -> dict[str, Any]:
+    """Run each other kind of job, which leaves its kernels in CuPy's cache."""
+    data = _table(_WARMING_SHAPE)
+    model = sharpel_gpu.SharpElPCA(2, device=device).fit(data)
+    return {
+        "fit_line": sharpel_gpu.fit_line(data, device=device).direction,
+        "transform": model.transform(data[:100]),
+        "outlier_map": model.outlier_map(data[:100]).orthogonal_distance,
+    }
+
+
+def _compare_other_jobs(gpu: int) -> _Finding:
+    import numpy as np
+
+    on_cpu, on_gpu = _other_results("cpu"), _other_results(f"cuda:{gpu}")
+    if other := [
+        job for job in on_cpu if not np.allclose(on_cpu[job], on_gpu[job], atol=_TOLERANCE)
+    ]:
+        return _Finding(f"other results than the CPU's: {', '.join(other)}", passed=False)
+    return _Finding("same results as the CPU's; their kernels are compiled")
+
+
+def _check_computing(gpu: int) -> _Finding:
     from sharpel_gpu._execution.devices import gpu_problem
+
+    problem = gpu_problem(gpu)
+    return _Finding(problem or "works", passed=not problem)
+
+
+def _check_gpu(gpu: int) -> list[bool]:
     from sharpel_gpu.kernels import cuda_programs
 
-    _heading("GPU")
-    if problem := gpu_problem():
-        _show("none usable", problem)
+    _heading(f"cuda:{gpu}")
+    described = _run_check("card", functools.partial(_describe_card, gpu))
+    if not _run_check("CuPy", functools.partial(_check_computing, gpu)):
+        return [False]
+    checks = {
+        f"{program.name} kernel": functools.partial(_check_kernel, gpu, program)
+        for program in cuda_programs()
+    }
+    for shape in _COMPARED_SHAPES:
+        checks[f"fit {_size(shape)}"] = functools.partial(_compare_fits, gpu, shape)
+    checks["other jobs"] = functools.partial(_compare_other_jobs, gpu)
+    return [described, *(_run_check(label, check) for label, check in checks.items())]
+
+
+def _cards_of_the_driver() -> list[str]:
+    """Describe the cards that nvidia-smi lists, which needs no CuPy, with the extra for each."""
+    from sharpel_gpu._execution.gpus import extra_for
+
+    command = ["nvidia-smi", "--query-gpu=name,compute_cap,driver_version", "--format=csv,noheader"]
+    try:
+        listing = subprocess.run(command, capture_output=True, text=True, timeout=30).stdout
+    except (OSError, subprocess.TimeoutExpired):
         return []
+    return [
+        f"{name}, sm_{major}{minor}, driver {driver}: "
+        f"takes the {extra_for(int(major + minor), int(driver))} extra"
+        for name, major, minor, driver in re.findall(r"^(.+), (\d+)\.(\d), (\d+)", listing, re.M)
+    ]
+
+
+def _check_gpus() -> list[bool]:
+    from sharpel_gpu._execution.gpus import install_problem
+
+    _heading("GPU")
+    if problem := install_problem():
+        cards = _cards_of_the_driver()
+        for card in cards:
+            _show("card", card)
+        # Leaving CuPy out, or hiding the cards, is a choice.
+        is_hidden = os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1")
+        is_wanted = any(map(_version, _CUPY_PACKAGES)) and not is_hidden
+        return [_run_check("none usable", lambda: _Finding(problem, not (cards and is_wanted)))]
     import cupy
 
     outcomes = [_run_check("CUDA", _describe_cuda)]
     for gpu in range(cupy.cuda.runtime.getDeviceCount()):
-        _heading(f"cuda:{gpu}")
-        checks = {"card": functools.partial(_describe_card, gpu)}
-        for program in cuda_programs():
-            checks[f"{program.name} kernel"] = functools.partial(_check_kernel, gpu, program)
-        for shape in _COMPARED_SHAPES:
-            checks[f"fit {_size(shape)}"] = functools.partial(_compare_fits, gpu, shape)
-        outcomes += [_run_check(label, check) for label, check in checks.items()]
+        outcomes += _check_gpu(gpu)
     return outcomes
 
 
@@ -162,19 +234,17 @@ def _size(shape: tuple[int, int]) -> str:
 
 
 def _describe_choice(shape: tuple[int, int]) -> _Finding:
-    from sharpel_gpu._execution.devices import choose_device, gpu_problem
+    from sharpel_gpu._execution.devices import Job, choose_device, gpu_problem
 
-    gpu, reason = choose_device("auto", shape)
+    gpu, reason, _ = choose_device("auto", Job("sharpel", shape, _EXAMPLE_COMPONENTS))
     if reason == gpu_problem():
         reason = "no GPU is usable; see above"
     return _Finding(f"{'CPU' if gpu is None else f'cuda:{gpu}'}: {reason}")
 
 
 def _check_choices() -> list[bool]:
-    from sharpel_gpu._execution.devices import AUTO_GPU_WORK
-
-    _heading("Where --device auto would fit rows x columns")
-    _show("rule", f"a GPU from rows x columns^2 = {AUTO_GPU_WORK:,}, if the data fits in it")
+    _heading(f"Where --device auto would fit {_EXAMPLE_COMPONENTS} components to rows x columns")
+    _show("rule", "a GPU if the data fits, and the CPU would take longer than starting one")
     return [
         _run_check(_size(shape), functools.partial(_describe_choice, shape))
         for shape in _EXAMPLE_SHAPES
@@ -185,8 +255,9 @@ def _check_choices() -> list[bool]:
 def doctor() -> None:
     """Check the installation, and each GPU against the CPU.
 
-    The output is meant for bug reports. The exit status is 1 if a check fails; having no GPU is
-    not a failure.
+    On a GPU the first run takes a minute or two, and leaves the compiled kernels cached for fits.
+    The output is meant for bug reports. The exit status is 1 if a check fails, or if CuPy cannot
+    compute on a card. Having no GPU is not a failure.
     """
     from sharpel_gpu._execution.threads import default_thread_count
 
@@ -195,5 +266,5 @@ def doctor() -> None:
     _show("threads", default_thread_count())
     outcomes = [_run_check("Numba kernel", _check_cpu), *_check_gpus(), *_check_choices()]
     if not all(outcomes):
-        click.echo("\nA check failed. Please report it with this output.")
+        click.echo("\nA check failed. If no remedy is given, please report it with this output.")
         raise SystemExit(1)

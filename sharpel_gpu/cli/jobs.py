@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu._execution.devices import choose_device
+from sharpel_gpu._execution.devices import requested_gpu
 from sharpel_gpu._support.messages import listed, quoted
 from sharpel_gpu.cli import cluster, summary
 from sharpel_gpu.cli.console import in_flags
@@ -165,7 +165,7 @@ def _check_options(model: SharpElPCA, given: Flags) -> None:
 def _check_device(given: Flags) -> None:
     # A cluster's workers may have a GPU that this machine lacks.
     if given["device"].startswith("cuda") and not given["scheduler"]:
-        choose_device(given["device"], (1, 1))
+        requested_gpu(given["device"])
 
 
 def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str = "") -> Table:

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from sharpel_gpu._execution.gpus import is_out_of_memory
 from sharpel_gpu._support.arrays import Array
 
 #: CuPy adds -ftz=true.
@@ -100,10 +101,10 @@ def _self_check(program: Program) -> str | None:
             results = program.run(*on_card)
             # Compared on the host, where that needs no more kernels to be compiled.
             found = [r.get() for r in results] if isinstance(results, tuple) else results.get()
-        except MemoryError:
-            raise
         # The compiler, the driver and the runtime have no narrower base class in common.
         except Exception as error:
+            if is_out_of_memory(error):
+                raise
             return f"failed to compile or run ({type(error).__name__}: {error})"
         if not np.allclose(found, program.portable(*case), rtol=0, atol=program.tolerance):
             return "disagrees with the portable one"

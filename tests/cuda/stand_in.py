@@ -8,12 +8,15 @@ used only while their own device is current. So this tests the project's device 
 nothing of CuPy's own behaviour.
 """
 
+import atexit
 import collections
 import contextvars
 import functools
 import json
+import os
 import subprocess
 import sys
+import tempfile
 from types import ModuleType, SimpleNamespace
 
 import numpy as np
@@ -28,6 +31,11 @@ owners = {"ndarray": cupy.ndarray} | {each.__name__: each for each in (cupy, cup
 print(json.dumps({name: dir(owner) for name, owner in owners.items()}))
 """
 CUPY_NAMES = json.loads(subprocess.check_output([sys.executable, "-c", _LIST_NAMES]))
+
+# Nothing is compiled for a card here, so the real cache must not be marked as warm.
+_cache = tempfile.TemporaryDirectory()
+atexit.register(_cache.cleanup)
+os.environ["CUPY_CACHE_DIR"] = _cache.name
 
 #: The calls of each function, method and operator, and the copies that indexing makes.
 calls = collections.Counter()
@@ -46,6 +54,7 @@ def current_gpu():
 class Device:
     def __init__(self, device=None):
         self.id = current_gpu() if device is None else getattr(device, "id", device)
+        self.pci_bus_id = f"0000:{self.id:02}:00.0"
 
     def __enter__(self):
         _entered.set((*_entered.get(), self.id))
@@ -150,6 +159,13 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
         calls["assignment"] += 1
         self.host[_unwrap(key)] = _unwrap(value)
 
+    def __dlpack__(self):
+        """Hand over the array itself, in the place of a capsule."""
+        return self
+
+    def __dlpack_device__(self):
+        return 2, self.device.id
+
     def __len__(self):
         return len(self.host)
 
@@ -196,12 +212,18 @@ _runtime = SimpleNamespace(
     runtimeGetVersion=lambda: 13_000,
 )
 _pool = SimpleNamespace(
-    free_bytes=lambda: 0, used_bytes=lambda: 0, get_limit=lambda: 0, malloc=object()
+    free_bytes=lambda: 0,
+    used_bytes=lambda: 0,
+    get_limit=lambda: 0,
+    free_all_blocks=lambda: None,
+    malloc=object(),
 )
 _module(
     "cupy",
     np,
+    __version__="stand-in",
     ndarray=Array,
+    from_dlpack=lambda producer: producer.__dlpack__(),
     RawModule=RawModule,
     get_default_memory_pool=lambda: _pool,
     linalg=_module("cupy.linalg", np.linalg),
@@ -211,6 +233,6 @@ _module(
         Device=Device,
         get_allocator=lambda: _pool.malloc,
         runtime=_runtime,
-        nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
+        nvrtc=SimpleNamespace(getVersion=lambda: (13, 0), getSupportedArchs=lambda: (75, 89)),
     ),
 )
