@@ -125,9 +125,7 @@ def test_graphs_do_not_grow_and_results_stay_small():
     assert max(received) < rows.nbytes / 4
 
 
-@pytest.mark.parametrize(
-    "options", [{"missing": "impute"}, {"refine": "l1"}, {"device": "cuda:0"}], ids=str
-)
+@pytest.mark.parametrize("options", [{"refine": "l1"}, {"device": "cuda:0"}], ids=str)
 def test_options_that_cannot_work_by_chunks(options):
     with pytest.raises(ValueError, match="Dask"):
         SharpElPCA(**options).fit(da.from_array(X))

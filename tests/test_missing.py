@@ -6,7 +6,6 @@ from scipy import stats
 from benchmarks.datasets import discordance, planted_line
 from sharpel_gpu import SharpElPCA
 from sharpel_gpu._support.arrays import to_numpy
-from tests.oracles import assert_orthonormal, least_absolute_deviations
 
 
 def with_gaps(rng, rows, share=0.1):
@@ -37,17 +36,6 @@ def test_gaps_are_filled_from_the_observed_cells(xp, rng, options):
     np.testing.assert_allclose(to_numpy(restored), truth, atol=0.1)
     assert np.isfinite(to_numpy(pca.outlier_map(data).orthogonal_distance)).all()
     np.testing.assert_array_equal(to_numpy(data), rows)
-
-
-def test_scores_are_l1_projections_over_the_observed_cells(xp, rng):
-    rows = with_gaps(rng, rng.normal(size=(25, 9)))
-    pca = SharpElPCA(3, missing="impute").fit(xp.asarray(rows))
-    V, scores = to_numpy(pca.components_), to_numpy(pca.transform(xp.asarray(rows)))
-    assert_orthonormal(V)
-    for row, score in zip(rows - to_numpy(pca.center_), scores, strict=True):
-        seen = ~np.isnan(row)
-        best = least_absolute_deviations(V.T[seen], row[seen])
-        assert np.abs(row - score @ V)[seen].sum() == pytest.approx(best, rel=1e-9)
 
 
 def test_scale_comes_from_the_observed_cells(rng):
@@ -101,16 +89,18 @@ def test_complete_data_is_fitted_as_usual(rng):
     np.testing.assert_array_equal(first_component(rows), SharpElPCA(1).fit(rows).components_[0])
 
 
-def test_an_empty_column_and_a_short_row_are_named(rng):
+def test_an_empty_column_is_refused_and_an_empty_row_stops_nothing(rng):
     frame = pd.DataFrame(rng.normal(size=(20, 4)), columns=list("abcd"))
     pca = SharpElPCA(2, missing="impute")
     with pytest.raises(ValueError, match="Column 'c' has no observed cell"):
         pca.fit(frame.assign(c=np.nan))
     pca.fit(frame)
-    frame.iloc[7, 1:] = np.nan
-    for method in (pca.fit, pca.transform, pca.outlier_map):
-        with pytest.raises(ValueError, match=r"row 7 .* need at least 2"):
-            method(frame)
+    frame.iloc[7, 1:] = frame.iloc[9] = np.nan
+    pca.fit(frame)
+    for method in (pca.transform, lambda X: pca.outlier_map(X).orthogonal_distance[:, None]):
+        with pytest.warns(UserWarning, match="no observed cell in row 9 "):
+            results = method(frame)
+        assert np.flatnonzero(np.isnan(results).any(axis=1)).tolist() == [9]
     frame.iloc[3, 0] = np.inf
     with pytest.raises(ValueError, match="infinity, first at row 3, column 'a'"):
         pca.fit(frame)

@@ -54,6 +54,7 @@ def test_components_beyond_the_rank_add_no_score_distance(rng):
 
 
 @pytest.mark.parametrize(("dtype", "start", "step"), [("f4", 1.7e9, 60), ("f8", 1.7e15, 1e6)])
+@pytest.mark.filterwarnings("ignore:Component 4 is decided")
 def test_a_timestamp_column_does_not_blind_the_map(rng, dtype, start, step):
     X = rng.normal(size=(200, 2)) @ rng.normal(size=(2, 6)) + 0.05 * rng.normal(size=(200, 6))
     X[:5, 3] += 30

@@ -8,13 +8,20 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sharpel_gpu import SharpElPCA
+from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu._execution.devices import gpu_problem
 
 
-@pytest.mark.filterwarnings("ignore:The data ran out", "ignore:The MAD of")
+@pytest.mark.filterwarnings(
+    "ignore:The data ran out", "ignore:The MAD of", "ignore:The outlier map flags"
+)
 @parametrize_with_checks(
-    [SharpElPCA(), SharpElPCA(1, scale=True, missing="impute", projection="l2")]
+    [
+        SharpElPCA(),
+        SharpElPCA(1, scale=True, missing="impute", projection="l2"),
+        RobustPCA(),
+        RobustPCA("auto", scale=True, whiten=True),
+    ]
 )
 def test_the_estimator_contract(estimator, check):
     # With CuPy installed and no driver, scikit-learn's check fails where it should skip.

@@ -10,17 +10,20 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from sharpel_gpu._estimator import model_file, state
+from sharpel_gpu._estimator import cautions, model_file, state
 from sharpel_gpu._estimator.results import OutlierMap
 from sharpel_gpu._execution.devices import Job, Placement, beside
-from sharpel_gpu._input import admit
+from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.source import Data, RowMap, Source
 from sharpel_gpu._support.arrays import Array, device_of, map_arrays, namespace, to_numpy
+from sharpel_gpu.core import outliers
 from sharpel_gpu.core.model import Model
 
 
-def _rows_of(scores: Array, center: Array, scale: Array, components: Array) -> Array:
-    return scores @ components * scale + center
+def _rows_of(
+    scores: Array, center: Array, scale: Array, components: Array, units: Array | None
+) -> Array:
+    return (scores if units is None else scores * units) @ components * scale + center
 
 
 def _is_finite(array: Array) -> bool:
@@ -45,8 +48,6 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     center_: Array
     scale_: Array
     n_components_: int
-    _score_cutoff: float
-    _orthogonal_cutoff: float
 
     def _check_options(self) -> None:
         raise NotImplementedError
@@ -59,6 +60,10 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _distances_map(self, orthogonal_cutoff: float) -> RowMap:
         raise NotImplementedError
+
+    def _score_units(self) -> Array | None:
+        """Return what `transform` divides the scores by, if anything."""
+        return None
 
     def _fit_with(
         self, source: Source, work: Callable[[Data], Model], sample_weight: Any, job: Job
@@ -150,29 +155,33 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 f"scores has {scores.shape[1]} columns, but the model has {self.n_components_} "
                 "components. Pass what transform returned."
             )
-        args = self.center_, self.scale_, self.components_
+        args = self.center_, self.scale_, self.components_, self._score_units()
         row_map = RowMap(_rows_of, args, self.n_features_in_, "product", self._accepts_gaps())
         return self._map(scores, row_map)
 
-    def outlier_map(self, X: Any) -> OutlierMap:
+    def outlier_map(self, X: Any, level: float = outliers.LEVEL) -> OutlierMap:
         """Measure how far each row lies along the subspace and off it, as ROBPCA does.
 
         Parameters
         ----------
         X : array-like of shape (n, m)
+        level : float, default=0.975
+            The share of regular rows that each cut-off should hold.
 
         Returns
         -------
         OutlierMap
             `score_distance`, `orthogonal_distance` and `is_outlier`, each of shape (n,), and the
-            `score_cutoff` and `orthogonal_cutoff` that were fixed at fit time.
+            `score_cutoff` and `orthogonal_cutoff` that the training rows give.
         """
-        source = self._admit(X)
-        along_cutoff, off_cutoff = self._score_cutoff, self._orthogonal_cutoff
+        options.check_level(level)
+        source, model = self._admit(X), self._model()
+        along_cutoff, off_cutoff = outliers.cutoffs_at(model, float(level))
         distances = self._map(source, self._distances_map(off_cutoff))
         with beside(distances):
             along, off = distances[:, 0], distances[:, 1]
             flagged = (along > along_cutoff) | (off > off_cutoff)
+            cautions.of_map(model, off, off_cutoff, level)
         return OutlierMap(along, off, along_cutoff, off_cutoff, flagged)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -1,65 +1,66 @@
-"""Run a PCA fit for the estimator: check the data, call the core, and warn of what it found."""
+"""Run each estimator's fit on placed data: check it, call the core, and warn of what it found."""
 
-from collections.abc import Sequence
+import dataclasses
+import functools
 
+from sharpel_gpu._estimator import cautions
+from sharpel_gpu._estimator.cautions import Names
+from sharpel_gpu._estimator.progress import Progress
 from sharpel_gpu._input.source import Data
-from sharpel_gpu._support.arrays import Array, full, namespace, to_numpy, widest_float
-from sharpel_gpu._support.errors import warn
-from sharpel_gpu._support.messages import column_labels
-from sharpel_gpu.core.model import SharpElModel
-from sharpel_gpu.core.sharpel import missing
-from sharpel_gpu.core.sharpel.pca import Fit, Recipe, fit_model, fit_model_with_gaps
+from sharpel_gpu.core import capture
+from sharpel_gpu.core.gaps import Support, column_support
+from sharpel_gpu.core.imputation import fit_with_gaps
+from sharpel_gpu.core.model import RobustModel, SharpElModel
+from sharpel_gpu.core.robust import pca as robust
+from sharpel_gpu.core.robust.pattern import Lesson, learn
+from sharpel_gpu.core.sharpel import pca as sharpel
 
 
-def _labels_where(mask: Array, names: Sequence[str] | None) -> str:
-    """Name the columns at which `mask` is true; empty if there are none."""
-    return column_labels(to_numpy(namespace(mask).nonzero(mask)[0]).tolist(), names)
+def _lesson(data: Data, names: Names, progress: Progress, *, scale: bool) -> tuple[Lesson, Support]:
+    table = data.load_with_gaps()
+    support = column_support(table)
+    cautions.of_gaps(support, names)
+    return Lesson(table, data.sample, data.precision, not scale, progress.tick), support
 
 
-def _fit_with_gaps(data: Data, recipe: Recipe, names: Sequence[str] | None) -> Fit:
-    rows, weights = data._rows_at(None), data._weights()
-    rows = namespace(rows).astype(rows, widest_float(rows), copy=False)
-    weights = full((rows.shape[0],), 1.0, rows) if weights is None else weights
-    support = missing.column_support(rows, weights)
-    if empty := _labels_where(support.weight == 0, names):
-        raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")
-    if thin := _labels_where(support.nearly_empty, names):
-        warn(
-            f"Column {thin} is nearly empty, so its loadings stay near zero and its fills near "
-            "the centre. Consider dropping it."
-        )
-    return fit_model_with_gaps(rows, weights, recipe, data.dtype)
-
-
-def _warn_of(fit: Fit, recipe: Recipe, names: Sequence[str] | None) -> None:
-    n_components, n_columns = fit.model.components.shape
-    if flat := _labels_where(fit.flat_columns, names):
-        warn(
-            f"The MAD of column {flat} is zero, as over half of the values are the same. Scaled "
-            "by the mean absolute deviation instead, or not at all if constant."
-        )
-    if fit.rank == 0:
-        warn(
-            f"The data ran out after 0 of {n_components} components: it is all zero, after any "
-            "centring. The components are an arbitrary orthonormal basis. Check the input."
-        )
-    elif fit.rank < n_components:
-        warn(
-            f"The data ran out after {fit.rank} of {n_components} components: that is its rank, "
-            f"up to rounding. The rest show no new direction in it, so ask for fewer."
-        )
-    if recipe.refine == "trim" and n_components == n_columns:
-        warn(
-            'With as many components as columns no row lies off the fit, so refine="trim" drops '
-            "none and gives ordinary PCA. Use fewer components."
-        )
-
-
-def fit_sharpel(recipe: Recipe, names: Sequence[str] | None, data: Data) -> SharpElModel:
-    """Fit the paper's method, and warn of what the fit found."""
-    if recipe.impute and data.load_with_gaps()[1]:
-        fit = _fit_with_gaps(data, recipe, names)
+def _imputing(data: Data, recipe: sharpel.Recipe, names: Names, progress: Progress) -> sharpel.Fit:
+    lesson, support = _lesson(data, names, progress, scale=recipe.scale)
+    wanted = recipe.n_components
+    pattern = learn(lesson, wanted if isinstance(wanted, int) else None).pattern
+    if support.share < 1:
+        check = functools.partial(data.checked_norms, allow_nan=True)
+        fit = fit_with_gaps(lesson.table, support, pattern, recipe, data.dtype, check)
     else:
-        fit = fit_model(data.load, recipe, data.dtype)
-    _warn_of(fit, recipe, names)
+        del lesson
+        fit = sharpel.fit_model(data.load, recipe, data.dtype)
+    return fit._replace(model=dataclasses.replace(fit.model, pattern=pattern))
+
+
+def fit_sharpel(
+    data: Data, *, recipe: sharpel.Recipe, impute: bool, names: Names, progress: Progress
+) -> SharpElModel:
+    """Fit the paper's method."""
+    if impute:
+        fit = _imputing(data, recipe, names, progress)
+    else:
+        fit = sharpel.fit_model(data.load, recipe, data.dtype)
+    if found := capture.find_capture(fit, data.sample):
+        cautions.of_capture(found, names)
+    # A penalty is meant to leave few columns in a component.
+    if not recipe.search.penalty and (columns := capture.collapsed_columns(fit)):
+        cautions.of_collapse(columns, names)
+    cautions.of_sharpel(fit, recipe, names)
+    return fit.model
+
+
+def fit_robust(
+    data: Data, *, wanted: int | float | str | None, scale: bool, names: Names, progress: Progress
+) -> RobustModel:
+    """Fit the robust method."""
+    lesson, _ = _lesson(data, names, progress, scale=scale)
+    fit = robust.fit_model(lesson, wanted, data.dtype, progress.advance)
+    cautions.of_rank(fit.rank, fit.model.components.shape[0])
+    cautions.of_many_flags(
+        fit.flagged_share, data.shape[0], "The cell map shows which cells are at fault."
+    )
     return fit.model

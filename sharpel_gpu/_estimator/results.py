@@ -1,4 +1,4 @@
-"""The result of `SharpElPCA.outlier_map`."""
+"""What the estimators' maps return."""
 
 from dataclasses import dataclass
 
@@ -14,15 +14,35 @@ class OutlierMap:
     score_distance : array of shape (n,)
         The distance within the subspace, in robust standard deviations of the training scores.
     orthogonal_distance : array of shape (n,)
-        The Euclidean distance from the subspace, in the units of the scaled data.
+        The Euclidean distance from the subspace, in the units of the scaled data. Under
+        `RobustPCA`, from the point there that has the row's scores.
     score_cutoff, orthogonal_cutoff : float
-        Fixed at fit time. About 2.5% of normally distributed rows exceed each.
+        From the training rows. At the default level, about 2.5% of normal rows exceed each.
     is_outlier : bool array of shape (n,)
-        Whether either distance is beyond its cut-off.
+        Whether either distance is beyond its cut-off. An empty row has NaN distances, and no flag.
     """
 
     score_distance: Array
     orthogonal_distance: Array
     score_cutoff: float
     orthogonal_cutoff: float
+    is_outlier: Array
+
+
+@dataclass(frozen=True, eq=False)
+class CellMap:
+    """What each cell should hold, given the rest of its row, and whether it does.
+
+    Attributes
+    ----------
+    residuals : array of shape (n, m)
+        In standard deviations, and positive for a cell that is too high. NaN in gaps.
+    expected : array of shape (n, m)
+        In the data's units, from the cells of the row that are not flagged.
+    is_outlier : bool array of shape (n, m)
+        Whether the residual is beyond ±3.5.
+    """
+
+    residuals: Array
+    expected: Array
     is_outlier: Array

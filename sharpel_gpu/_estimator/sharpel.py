@@ -1,7 +1,6 @@
 """`SharpElPCA`: the paper's method as a scikit-learn estimator."""
 
 import functools
-import numbers
 from typing import Any, Self
 
 from sharpel_gpu._estimator.base import BasePCA
@@ -11,6 +10,7 @@ from sharpel_gpu._execution.devices import Job
 from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.source import RowMap
 from sharpel_gpu._support.arrays import Array
+from sharpel_gpu.core import imputation
 from sharpel_gpu.core.sharpel import pca
 from sharpel_gpu.core.sharpel.line import Search
 
@@ -34,7 +34,7 @@ class SharpElPCA(BasePCA):
         Improve the fit, and its centre. "l1" alternates L1 fits, for data with wrong cells.
         "trim" fits least squares to the rows near the subspace, for data with outlying rows.
     missing : {"raise", "impute"}, default="raise"
-        What to do about NaN.
+        What to do about NaN. Gaps are filled as `RobustPCA` fills them.
     screen : bool, default=True
         Prove most pivots to be losers without sorting them. The answer is the same either way.
     device : {"auto", "cpu", "cuda", "cuda:N"}, default="auto"
@@ -116,19 +116,6 @@ class SharpElPCA(BasePCA):
                 'Use penalty=0, or refine="l1", which keeps the zeros.'
             )
 
-    def _wanted_components(self, n_columns: int) -> int | float:
-        wanted = self.n_components
-        if wanted is None:
-            return n_columns
-        if options.is_number(wanted, numbers.Integral) and 1 <= wanted <= n_columns:
-            return int(wanted)
-        if options.is_number(wanted) and 0 < wanted < 1:
-            return float(wanted)
-        raise ValueError(
-            f"n_components must be a whole number from 1 to n_features={n_columns}, a share "
-            f"strictly between 0 and 1, or None for all, not {wanted!r}."
-        )
-
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
         """Fit the components.
 
@@ -146,19 +133,18 @@ class SharpElPCA(BasePCA):
         """
         self._check_options()
         source = admit(X)
-        wanted = self._wanted_components(source.shape[1])
+        wanted = source.shape[1] if self.n_components is None else self.n_components
+        wanted = options.wanted_components(wanted, source.shape[1], "or None for all")
         if self.refine == "l1":
             source.require_memory('refine="l1"')
-        if self._accepts_gaps():
-            source.require_memory('missing="impute"')
         most = wanted if isinstance(wanted, int) else source.shape[1]
         job = Job("sharpel", source.shape, most, self.refine, self._accepts_gaps())
-        with progress_bar(most, show=bool(self.verbose)) as progress:
+        with progress_bar("SharpEl", most, "components", show=bool(self.verbose)) as progress:
             search = Search(float(self.penalty), bool(self.screen), advance=progress.advance)
-            recipe = pca.Recipe(
-                wanted, self.center, self.scale, self.refine, job.impute, search, progress.tick
+            recipe = pca.Recipe(wanted, self.center, self.scale, self.refine, search, progress.tick)
+            work = functools.partial(
+                fit_sharpel, recipe=recipe, impute=job.impute, names=source.names, progress=progress
             )
-            work = functools.partial(fit_sharpel, recipe, source.names)
             return self._fit_with(source, work, sample_weight, job)
 
     def _accepts_gaps(self) -> bool:
@@ -167,8 +153,8 @@ class SharpElPCA(BasePCA):
     def _scores_map(self) -> RowMap:
         kind = "transform" if self.projection == "l1" else "product"
         args = self._model(), self.projection
-        return RowMap(pca.scores_of, args, self.n_components_, kind, self._accepts_gaps())
+        return RowMap(imputation.scores_of, args, self.n_components_, kind, self._accepts_gaps())
 
     def _distances_map(self, orthogonal_cutoff: float) -> RowMap:
         args = self._model(), orthogonal_cutoff
-        return RowMap(pca.distances_of, args, 2, "product", self._accepts_gaps())
+        return RowMap(imputation.distances_of, args, 2, "product", self._accepts_gaps())

@@ -40,3 +40,21 @@ def check_placement(device: Any, n_threads: Any) -> None:
     check_device(device)
     if not (n_threads is None or (is_number(n_threads, numbers.Integral) and n_threads >= 1)):
         raise ValueError(f"n_threads must be 1 or more, or None for all cores, not {n_threads!r}.")
+
+
+def check_level(level: Any) -> None:
+    """Refuse a level of the outlier map that is not from a half up to one."""
+    if not (is_number(level) and 0.5 <= level < 1):
+        raise ValueError(f"level must be at least 0.5 and below 1, such as 0.99, not {level!r}.")
+
+
+def wanted_components(wanted: Any, n_columns: int, others: str) -> int | float:
+    """Return a count or a share of components. `others` words what else the caller takes."""
+    if is_number(wanted, numbers.Integral) and 1 <= wanted <= n_columns:
+        return int(wanted)
+    if is_number(wanted) and 0 < wanted < 1:
+        return float(wanted)
+    raise ValueError(
+        f"n_components must be a whole number from 1 to n_features={n_columns}, a share "
+        f"strictly between 0 and 1, {others}, not {wanted!r}."
+    )

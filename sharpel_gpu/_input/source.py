@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from sharpel_gpu._execution.devices import Job, Placement
-from sharpel_gpu._execution.table import LocalTable, Table, column_norms
+from sharpel_gpu._execution.table import Table, column_norms
 from sharpel_gpu._input.cells import count_bad_cells
-from sharpel_gpu._support.arrays import Array, DType, arange, namespace
+from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace
 
 Result = TypeVar("Result")
 
@@ -42,6 +42,11 @@ class Data(ABC):
     shape: tuple[int, int]
     dtype: DType
 
+    @property
+    def precision(self) -> float:
+        """The machine epsilon that the cells were given in."""
+        return float(namespace(self._like()).finfo(self.dtype).eps)
+
     @abstractmethod
     def _table(self) -> Table:
         """Load the rows, unchecked."""
@@ -69,30 +74,30 @@ class Data(ABC):
     def load_with_norms(self) -> tuple[Table, Array]:
         """Return what `load` does, and the weighted L1 norms of the columns."""
         table = self._table()
-        return table, self.checked_norms(table)
+        return table, self.checked_norms(table, allow_nan=False)
 
-    def checked_norms(self, table: Table) -> Array:
+    def checked_norms(self, table: Table, *, allow_nan: bool) -> Array:
         """Return the L1 norms of the columns, which are finite only if every cell is."""
         norms = column_norms(table)
         xp = namespace(norms)
         if float(xp.sum(norms)) < float(xp.finfo(norms.dtype).max) / _SUM_HEADROOM:
             return norms
-        self._refuse_bad_cells(table, allow_nan=False)
+        self._refuse_bad_cells(table, allow_nan=allow_nan)
         raise ValueError(
             "X is so large that the sum of its cells overflows. Divide it by a constant, which "
             "leaves the components as they are."
         )
 
-    def load_with_gaps(self) -> tuple[Table, bool]:
-        """Return the table, in which NaN marks a gap, and whether it has any."""
+    def load_with_gaps(self) -> Table:
+        """Return the table, in which NaN marks a gap. Its cells may have any finite size."""
         table = self._table()
-        gaps, infinities = (namespace(each).sum(each) for each in table.sum(count_bad_cells))
-        if int(infinities):
+        infinities = table.sum(count_bad_cells)[1]
+        if int(namespace(infinities).sum(infinities)):
             self._refuse_bad_cells(table, allow_nan=True)
-        return table, int(gaps) > 0
+        return table
 
-    def sample(self, size: int) -> Table:
-        """Return the rows that have weight, in memory; if they are over `size`, a draw of them.
+    def sample(self, size: int) -> tuple[Array, Array]:
+        """Return the rows that have weight, and their weights; if over `size`, a draw of them.
 
         The draw is by weight and position alone, so no cell's value and no chunking changes it.
         """
@@ -100,8 +105,9 @@ class Data(ABC):
         xp = namespace(like)
         positions = None if weights is None else xp.nonzero(weights > 0)[0]
         if (self.shape[0] if positions is None else positions.shape[0]) <= size:
-            kept = None if weights is None else xp.take(weights, positions)
-            return LocalTable.from_rows(self._rows_at(positions), kept)
+            rows = self._wide_rows_at(positions)
+            ones = full(rows.shape[:1], 1.0, rows)
+            return rows, ones if weights is None else xp.take(weights, positions)
         # One row from each stratum, at an irrational jitter, which periodic data cannot match.
         strata = xp.astype(arange(size, like), like.dtype)
         shares = (strata + strata * _GOLDEN_RATIO % 1.0) / size
@@ -111,7 +117,14 @@ class Data(ABC):
             cumulative = xp.cumulative_sum(xp.astype(weights / xp.sum(weights) * 2.0**60, xp.int64))
             targets = xp.astype(shares * float(cumulative[-1]), xp.int64)
             positions = xp.searchsorted(cumulative[:-1], targets, side="right")
-        return LocalTable.from_rows(self._rows_at(positions))
+        return self._wide_rows_at(positions), xp.ones_like(strata)
+
+    def _wide_rows_at(self, positions: Array | None) -> Array:
+        xp, rows = namespace(self._like()), self._rows_at(positions)
+        # Laid out alike whatever the input's strides, so that sums round alike.
+        return xp.reshape(
+            xp.reshape(xp.astype(rows, self._like().dtype, copy=False), (-1,)), rows.shape
+        )
 
 
 class Source(ABC):

@@ -29,7 +29,9 @@ class Calibration(NamedTuple):
     score_cutoff: float
     orthogonal_cutoff: float
     rounding: Annotated[Rounding, "rounding_"]
-    orthogonal_spread: float | None = None  # of the distances to the power 2/3; not in format 1
+    # Format 1 lacks these.
+    orthogonal_spread: float | None = None  # of the distances to the power 2/3
+    in_sample_rows: int | None = None  # how many set the cut-offs, if by their own residuals
 
 
 class Pattern(NamedTuple):

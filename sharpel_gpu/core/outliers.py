@@ -1,11 +1,18 @@
-"""The outlier map of ROBPCA (Hubert, Rousseeuw and Vanden Branden), and shares of dispersion."""
+"""The outlier map of ROBPCA (Hubert, Rousseeuw and Vanden Branden), for both estimators."""
 
-from sharpel_gpu._execution.table import Arrays, Block, Table, weighted
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, epsilon, full, lengths, namespace, or_one
-from sharpel_gpu.core.model import Calibration, Rounding
-from sharpel_gpu.core.statistics import column_spread
+from sharpel_gpu.core.model import Model, Rounding
 
-_NORMAL_QUANTILE = 1.96
+#: The level that a model's cut-offs are stored for, and its quantile of the normal distribution.
+LEVEL, NORMAL_QUANTILE = 0.975, 1.96
+#: A fit warns if it flags more of its own rows.
+MANY_FLAGGED = 0.25
+
+
+def is_rounding(spreads: Array, centers: Array, input_epsilon: float) -> Array:
+    """Say which spreads are no more than the rounding of the values that they are about."""
+    return spreads <= 4 * input_epsilon * namespace(centers).abs(centers)
 
 
 def rounding_of(norms: Array, center: Array, input_epsilon: float) -> Rounding:
@@ -19,7 +26,7 @@ def rounding_of(norms: Array, center: Array, input_epsilon: float) -> Rounding:
     return Rounding(4 * input_epsilon + 256 * epsilon(center), offsets)
 
 
-def _projected(columns: Array, components: Array) -> Arrays:
+def projected(columns: Array, components: Array) -> Arrays:
     """Return the orthogonal scores, shape (k, n), and the residuals, shape (m, n)."""
     scores = components @ columns
     return scores, columns - components.T @ scores
@@ -31,7 +38,7 @@ def decompose(columns: Array, components: Array, cutoff: float, rounding: Roundi
     A distance that rounding explains in every cell is capped at `cutoff`, so it flags nothing.
     """
     xp = namespace(columns)
-    scores, residuals = _projected(columns, components)
+    scores, residuals = projected(columns, components)
     errors = rounding.share * (xp.abs(columns) + rounding.offsets[:, None])
     sizes = xp.abs(components)
     is_noise = xp.all(xp.abs(residuals) <= errors + sizes.T @ (sizes @ errors), axis=0)
@@ -44,44 +51,52 @@ def score_distances(scores: Array, center: Array, scale: Array) -> Array:
     return lengths((scores - center[:, None]) / scale[:, None])
 
 
-def score_cutoff(n_components: int) -> float:
-    """Return √χ²(k, 0.975)."""
+def distances(columns: Array, model: Model, cutoff: float) -> Arrays:
+    """Return the score distances and the orthogonal ones of centred, scaled (m, n) rows."""
+    calibration = model.calibration
+    scores, off = decompose(columns, model.components, cutoff, calibration.rounding)
+    return score_distances(scores, calibration.score_center, calibration.score_scale), off
+
+
+def score_cutoff(n_components: int, level: float = LEVEL) -> float:
+    """Return √χ²(k, level)."""
     from scipy.special import chdtri
 
-    return float(chdtri(n_components, 0.025)) ** 0.5
+    return float(chdtri(n_components, round(1 - level, 15))) ** 0.5
 
 
-def _coordinates(block: Block, components: Array) -> Block:
-    scores, residuals = _projected(block.columns, components)
-    distances = lengths(residuals)
-    # To the power 2/3, distances are close to normal (Wilson and Hilferty).
-    columns = namespace(scores).concat([scores, distances[None, :] ** (2 / 3)])
-    return Block(columns, block.weights)
+def cutoffs_at(model: Model, level: float) -> tuple[float, float]:
+    """Return the cut-offs of the score distance and of the orthogonal one."""
+    from scipy.special import ndtri
+
+    calibration, (count, n_columns) = model.calibration, model.components.shape
+    if level == LEVEL:
+        return calibration.score_cutoff, calibration.orthogonal_cutoff
+    stored, spread = calibration.orthogonal_cutoff ** (2 / 3), calibration.orthogonal_spread
+    if spread is None:  # What equal noise in the other m − k directions would give.
+        ratio = (2 / (9 * max(n_columns - count, 1))) ** 0.5
+        spread = stored * ratio / (1 + NORMAL_QUANTILE * ratio)
+    moved = max(stored + float(ndtri(level) - ndtri(LEVEL)) * spread, 0.0)
+    return score_cutoff(count, level), moved**1.5
 
 
-def _dispersions(block: Block) -> Arrays:
-    """Sum the rows' residual lengths after 0, 1, ..., k components."""
-    xp = namespace(block.columns)
-    parts = xp.concat([block.columns[-1:, :] ** 1.5, xp.flip(block.columns[:-1, :], axis=0)])
-    sizes = or_one(xp.max(xp.abs(parts), axis=0))
-    remaining = xp.sqrt(xp.cumulative_sum((parts / sizes) ** 2, axis=0)) * sizes
-    return (xp.flip(xp.sum(weighted(Block(remaining, block.weights)).columns, axis=1), axis=0),)
+def spans_its_rows(n_components: int, n_rows: int, n_columns: int) -> bool:
+    """Say whether the components can hold every training row, and yet not every new one."""
+    return 2 <= n_rows - 1 <= n_components < n_columns
 
 
-def calibrate(centered: Table, components: Array, rounding: Rounding) -> tuple[Calibration, Array]:
-    """Fix the outlier map's scales and cut-off, and find each component's share of dispersion."""
-    xp = namespace(components)
-    coordinates = centered.map(_coordinates, components, n_columns=components.shape[0] + 1)
-    median, mad, scale = column_spread(coordinates)
-    cutoff = float(median[-1] + _NORMAL_QUANTILE * mad[-1]) ** 1.5
-    # The components' own rounding shows in short rows at the scale of typical ones. And where
-    # most rows are equally far out, rounding alone must not lift them over the cut-off.
-    cutoff += rounding.share * (cutoff + float(lengths(mad[:-1])))
-    # Scores beyond the data's rank are rounding, which must not be blown up to unit scale.
-    typical_cells = xp.abs(components).T @ (xp.abs(median) + mad)[:-1]
-    least_scale = xp.abs(components) @ (rounding.share * (typical_cells + rounding.offsets))
-    (dispersions,) = coordinates.sum(_dispersions)
-    drops = dispersions[:-1] - dispersions[1:]
-    shares = xp.maximum(drops, xp.zeros_like(drops)) / or_one(dispersions[0])
-    score_scale, along = xp.maximum(scale[:-1], least_scale), score_cutoff(components.shape[0])
-    return Calibration(median[:-1], score_scale, along, cutoff, rounding, float(mad[-1])), shares
+def distances_from_others(rows: Array, weights: Array) -> Array:
+    """Return how far each of a few rows, shape (n, m), lies from the flat through the others.
+
+    That is what a new row's distance will be like. It is zero for a row that the others span, and
+    for one of no weight.
+    """
+    xp = namespace(rows)
+    present = xp.astype(weights > 0, rows.dtype)
+    centered = (rows - present @ rows / xp.sum(present)) * present[:, None]
+    left, sizes, _ = xp.linalg.svd(centered, full_matrices=False)
+    real = xp.astype(sizes > sizes[0] * epsilon(rows) ** 0.5, rows.dtype)
+    independent = (
+        xp.sum(left * left * real, axis=1) > 1 - 1 / xp.sum(present) - epsilon(rows) ** 0.5
+    )
+    return xp.astype(independent, rows.dtype) / or_one(lengths(left * real / or_one(sizes), axis=1))

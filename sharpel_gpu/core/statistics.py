@@ -37,6 +37,11 @@ def _deviations(block: Block, center: Array) -> Block:
     return Block(namespace(center).abs(shifted(block, center).columns), block.weights)
 
 
+def mean_deviations(table: Table, center: Array) -> Array:
+    """Return each column's normal-consistent mean absolute deviation from `center`."""
+    return column_norms(table.map(shifted, center)) / total_weight(table) * _MEAN_DEVIATION_TO_SIGMA
+
+
 def column_spread(table: Table) -> Spread:
     """Measure each column by its median and its absolute deviations from that."""
     xp = namespace(table.like)
@@ -45,5 +50,5 @@ def column_spread(table: Table) -> Spread:
     mad = column_medians(deviations) * _MAD_TO_SIGMA
     if bool(xp.all(mad > 0)):
         return Spread(median, mad, mad)
-    fallback = column_norms(deviations) / total_weight(table) * _MEAN_DEVIATION_TO_SIGMA
+    fallback = mean_deviations(table, median)
     return Spread(median, mad, xp.where(mad > 0, mad, or_one(fallback)))

@@ -1,30 +1,41 @@
-"""The whole fit, from a table to a model, and what a model does to rows."""
+"""The whole fit, from a complete table to a model."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Block, LocalTable, Table, column_norms, total_weight
+from sharpel_gpu._execution.table import (
+    Arrays,
+    Block,
+    LocalTable,
+    Table,
+    column_norms,
+    row_weights,
+    side_by_side,
+    total_weight,
+)
 from sharpel_gpu._support.arrays import (
     Array,
     DType,
     device_of,
     full,
     indices,
+    lengths,
     namespace,
-    or_one,
-    transposed,
 )
 from sharpel_gpu.core import outliers
-from sharpel_gpu.core.model import Rounding, SharpElModel
-from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.model import Calibration, Rounding, SharpElModel
 from sharpel_gpu.core.rank import rank_along
-from sharpel_gpu.core.sharpel import missing
+from sharpel_gpu.core.sharpel.calibration import (
+    calibration_of,
+    coordinates_of,
+    dispersion_shares,
+    flagged_share,
+)
 from sharpel_gpu.core.sharpel.deflation import NO_PIVOT, Lines, fit_lines
 from sharpel_gpu.core.sharpel.line import Search, oriented
 from sharpel_gpu.core.sharpel.refinement import refine_l1, refine_trim
-from sharpel_gpu.core.statistics import column_medians, column_spread, shifted
+from sharpel_gpu.core.statistics import column_medians, column_spread, mean_deviations, shifted
 
 
 @dataclass(frozen=True)
@@ -35,9 +46,8 @@ class Recipe:
     center: bool
     scale: bool
     refine: str | None
-    impute: bool
     search: Search
-    tick: Callable[[], None]  # called after each round of refinement or imputation
+    tick: Callable[[], None]  # called after each round of refinement
 
 
 class Fit(NamedTuple):
@@ -46,6 +56,18 @@ class Fit(NamedTuple):
     model: SharpElModel
     flat_columns: Array  # (m,) bool: scaled by something other than their MAD, which is zero
     rank: int  # of the data, if that is below k; else k
+    flagged_share: float  # of the training rows, if it is high; else a bound on it
+    centered: Table  # and scaled
+    coordinates: Table  # from `coordinates_of`
+
+
+class Frame(NamedTuple):
+    """How a table is centred and scaled. The arrays have shape (m,)."""
+
+    center: Array
+    scale: Array
+    flat_columns: Array  # bool: scaled by something other than their MAD, which is zero
+    observed_share: float = 1.0  # of its cells; the others are fills
 
 
 class _ScaledFit(NamedTuple):
@@ -87,111 +109,85 @@ def _fit_centered(centered: Table, center: Array, recipe: Recipe, dtype: DType) 
     )
 
 
-def _finished(fit: _ScaledFit, scale: Array, flat_columns: Array, dtype: DType) -> Fit:
-    xp = namespace(scale)
+def _for_few_rows(fit: _ScaledFit, components: Array, calibration: Calibration) -> Calibration:
+    """Calibrate components that can hold every training row, whose residuals then say nothing."""
+    xp = namespace(components)
+    columns, weights = side_by_side(fit.centered.collect(_whole))
+    scores = components @ columns - calibration.score_center[:, None]
+    # Each component has a few rows to itself, which a MAD would call outliers.
+    sizes = lengths(scores * xp.sqrt(weights / xp.sum(weights)), axis=1)
+    held_out = outliers.distances_from_others(columns.T, weights) ** (2 / 3)
+    median, mad, _ = column_spread(LocalTable.from_rows(held_out[:, None], weights))
+    # So few rows give a rough MAD.
+    cutoff = float(median[0] + 1.5 * outliers.NORMAL_QUANTILE * mad[0]) ** 1.5
+    calibration = calibration._replace(score_scale=xp.maximum(calibration.score_scale, sizes))
+    if cutoff <= calibration.orthogonal_cutoff:
+        return calibration
+    return calibration._replace(
+        orthogonal_cutoff=cutoff, orthogonal_spread=float(mad[0]), in_sample_rows=None
+    )
+
+
+def _whole(block: Block) -> Arrays:
+    return block.columns, row_weights(block)
+
+
+def _finished(fit: _ScaledFit, frame: Frame, dtype: DType) -> Fit:
+    xp, scale, centered = namespace(frame.scale), frame.scale, fit.centered
     # Calibrate with the components as the user gets them: rounding can change which sign leads.
     components = xp.astype(oriented(xp.astype(fit.components, dtype)), scale.dtype)
-    calibration, shares = outliers.calibrate(fit.centered, components, fit.rounding)
-    _, pivots, objectives = fit.lines
-    center = fit.center * scale
-    sizes = fit.norms / total_weight(fit.centered)
+    coordinates = coordinates_of(centered, components)
+    calibration = calibration_of(coordinates, components, fit.rounding)._replace(
+        in_sample_rows=centered.n_rows
+    )
+    if outliers.spans_its_rows(components.shape[0], centered.n_rows, centered.n_columns):
+        calibration = _for_few_rows(fit, components, calibration)
+    # A filled gap adds little to its row's distance, but new rows may be complete.
+    calibration = calibration._replace(
+        orthogonal_cutoff=calibration.orthogonal_cutoff / frame.observed_share**0.5
+    )
+    _, pivots, objectives = fit.lines[:3]
     rank = len(pivots) - pivots.count(NO_PIVOT)
     if rank > 1:
-        rank = rank_along(fit.centered, sizes, components[:rank, :], fit.rounding.share)
+        sizes = fit.norms / total_weight(centered)
+        rank = rank_along(centered, sizes, components[:rank, :], fit.rounding.share)
     model = SharpElModel(
         components=xp.astype(components, dtype),
-        center=xp.astype(center, dtype),
+        center=xp.astype(fit.center * scale, dtype),
         scale=xp.astype(scale, dtype),
         calibration=calibration,
         pivots=indices(pivots, scale),
         objectives=xp.asarray(objectives, dtype=scale.dtype, device=device_of(scale)),
-        explained_dispersion_ratio=xp.astype(shares, dtype),
+        explained_dispersion_ratio=xp.astype(dispersion_shares(coordinates), dtype),
     )
-    return Fit(model, flat_columns, rank)
+    flagged = flagged_share(centered, coordinates, components, calibration, outliers.MANY_FLAGGED)
+    return Fit(model, frame.flat_columns, rank, flagged, centered, coordinates)
 
 
-def _locate(table: Table, recipe: Recipe, *, medians: bool) -> tuple[Array, Array, Array]:
-    """Return the columns' medians (zeros unless asked for), their scales, and the flat ones."""
-    zeros = full((table.n_columns,), 0.0, table.like)
-    if recipe.scale:
-        spread = column_spread(table)
-        return spread.median if medians else zeros, spread.scale, spread.mad == 0
-    return column_medians(table) if medians else zeros, zeros + 1, zeros != 0
+def frame_of(table: Table, recipe: Recipe, precision: float) -> Frame:
+    """Measure the columns, whose cells were given with the machine epsilon `precision`."""
+    xp, zeros = namespace(table.like), full((table.n_columns,), 0.0, table.like)
+    if not recipe.scale:
+        return Frame(column_medians(table) if recipe.center else zeros, zeros + 1, zeros != 0)
+    median, mad, scale = column_spread(table)
+    flat = outliers.is_rounding(mad, median, precision)
+    if float(xp.max(mad * xp.astype(flat, mad.dtype))) > 0:
+        scale = xp.where(flat, mean_deviations(table, median), scale)
+    # What is left of such a column is noise, which must stay small however large the column is.
+    noise = outliers.is_rounding(scale, median, precision) & (scale != 1)
+    scale = xp.where(noise, xp.maximum(xp.abs(median), zeros + 1), scale)
+    return Frame(median if recipe.center else zeros, scale, flat)
 
 
-def fit_model(load: Callable[[], Table], recipe: Recipe, dtype: DType) -> Fit:
+def fit_model(
+    load: Callable[[], Table], recipe: Recipe, dtype: DType, frame: Frame | None = None
+) -> Fit:
     """Fit a complete table. It is loaded here, so that no caller keeps the raw copy alive."""
     table = load()
-    center, scale, flat_columns = _locate(table, recipe, medians=recipe.center)
+    if frame is None:
+        frame = frame_of(table, recipe, float(namespace(table.like).finfo(dtype).eps))
     if recipe.center:
-        table = table.map(shifted, center)
+        table = table.map(shifted, frame.center)
     if recipe.scale:
-        table = table.map(_divided, scale)
-    return _finished(
-        _fit_centered(table, center / scale, recipe, dtype), scale, flat_columns, dtype
-    )
-
-
-def fit_model_with_gaps(rows: Array, weights: Array, recipe: Recipe, dtype: DType) -> Fit:
-    """Fit (n, m) rows in the widest float that hold NaN, with weights of shape (n,)."""
-    known, observed = missing.split_gaps(rows)
-    medians, scale, flat_columns = _locate(
-        LocalTable.from_rows(known, transposed(observed) * weights), recipe, medians=True
-    )
-    del known, observed
-
-    def with_components(count: int) -> Fit:
-        def fit(filled: Array, eligible: Array) -> _ScaledFit:
-            table: Table = LocalTable.from_rows(filled, weights)
-            center = column_medians(table) if recipe.center else medians * 0
-            table = table.map(shifted, center)
-            search = dataclasses.replace(recipe.search, eligible=eligible)
-            recipe.tick()
-            return _fit_centered(
-                table, center, dataclasses.replace(recipe, n_components=count, search=search), dtype
-            )
-
-        result = missing.impute(
-            rows / scale, weights, medians / scale, fit, n_components=count, center=recipe.center
-        )
-        return _finished(result, scale, flat_columns, dtype)
-
-    if isinstance(recipe.n_components, int):
-        return with_components(recipe.n_components)
-    # Unsettled fills count as dispersion, so a share is judged only once they have settled.
-    for count in range(1, rows.shape[1] + 1):
-        found = with_components(count)
-        if (
-            not 0
-            < float(namespace(rows).sum(found.model.explained_dispersion_ratio))
-            < recipe.n_components
-        ):
-            break
-    return found
-
-
-def _typical(model: SharpElModel) -> Array:
-    return or_one(model.calibration.score_scale @ abs(model.components))
-
-
-def scores_of(rows: Array, model: SharpElModel, norm: str) -> Array:
-    """Project (n, m) rows, which may hold NaN, on orthonormal components; returns (n, k)."""
-    xp, components = namespace(rows), model.components
-    rows = (rows - model.center) / model.scale
-    # With a full basis every norm gives the same scores.
-    if norm == "l2" or components.shape[0] == components.shape[1]:
-        return missing.fill_gaps(rows, components, _typical(model)) @ components.T
-    if bool(xp.any(xp.isnan(rows))):
-        return missing.scores_despite_gaps(rows, components, _typical(model))
-    return l1_scores(rows, components)
-
-
-def distances_of(rows: Array, model: SharpElModel, cutoff: float) -> Array:
-    """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2)."""
-    components, calibration = model.components, model.calibration
-    filled = missing.fill_gaps((rows - model.center) / model.scale, components, _typical(model))
-    scores, distances = outliers.decompose(
-        transposed(filled), components, cutoff, calibration.rounding
-    )
-    along = outliers.score_distances(scores, calibration.score_center, calibration.score_scale)
-    return namespace(rows).stack([along, distances], axis=1)
+        table = table.map(_divided, frame.scale)
+    return _finished(_fit_centered(table, frame.center / frame.scale, recipe, dtype), frame, dtype)

@@ -8,9 +8,10 @@ from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side
 from sharpel_gpu._support.arrays import Array, count_true, full, namespace, or_one, transposed
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.core.model import Rounding
-from sharpel_gpu.core.outliers import calibrate, decompose
+from sharpel_gpu.core.outliers import decompose
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.rank import compressed
+from sharpel_gpu.core.sharpel.calibration import calibrate
 from sharpel_gpu.core.sharpel.deflation import completed, new_direction, spare_direction
 from sharpel_gpu.core.statistics import shifted
 

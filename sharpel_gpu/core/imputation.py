@@ -1,0 +1,125 @@
+"""SharpEl on tables with gaps: fill them from a robust pattern, then use the paper's method."""
+
+import dataclasses
+from collections.abc import Callable
+
+from sharpel_gpu._execution.table import Block, Table, row_weights
+from sharpel_gpu._support.arrays import (
+    Array,
+    DType,
+    epsilon,
+    lengths,
+    namespace,
+    or_one,
+    transposed,
+)
+from sharpel_gpu.core import outliers
+from sharpel_gpu.core.gaps import Support, observed_cells
+from sharpel_gpu.core.model import Model, Pattern
+from sharpel_gpu.core.projection import l1_scores
+from sharpel_gpu.core.robust import maps
+from sharpel_gpu.core.robust.spread import at_least, ones_where
+from sharpel_gpu.core.sharpel.pca import Fit, Recipe, fit_model, frame_of
+
+# Stands in for the size of a training table that a model does not remember.
+_TYPICAL_ROWS = 100.0
+
+
+def _filled(block: Block, pattern: Pattern, kept_fills: Array) -> Block:
+    xp, rows = namespace(block.columns), transposed(block.columns)
+    gaps = xp.isnan(rows)
+    fills = maps.expected_values(maps.examine(rows, pattern), pattern) * kept_fills
+    has_cells = xp.max(ones_where(~gaps, rows), axis=1)
+    return Block(
+        transposed(xp.where(gaps, fills, rows)) * has_cells, row_weights(block) * has_cells
+    )
+
+
+def fit_with_gaps(
+    table: Table,
+    support: Support,
+    pattern: Pattern,
+    recipe: Recipe,
+    dtype: DType,
+    check: Callable[[Table], object],
+) -> Fit:
+    """Fit a table with NaN. `check` may refuse the filled table."""
+    xp = namespace(table.like)
+    precision = float(xp.finfo(dtype).eps)
+    # To a line through the origin, a column of fills is a signal.
+    kept_fills = 1 - ones_where(support.nearly_empty & (not recipe.center), table.like)
+    filled = table.map(_filled, pattern, kept_fills, has_weights=True)
+    check(filled)
+    frame = frame_of(filled, dataclasses.replace(recipe, scale=False), precision)
+    if recipe.scale:  # Fills vary less than cells do.
+        measured = frame_of(table.map(observed_cells, has_weights=True), recipe, precision)
+        frame = measured._replace(center=frame.center)
+    # Fills lie on the pattern, so a column of them would look like the perfect pivot.
+    search = dataclasses.replace(recipe.search, eligible=~support.nearly_empty)
+    recipe = dataclasses.replace(recipe, search=search)
+    return fit_model(lambda: filled, recipe, dtype, frame._replace(observed_share=support.share))
+
+
+def _pattern_of(model: Model) -> Pattern:
+    """Return the model's pattern. One fitted without gaps in mind gets it from its outlier map."""
+    if model.pattern is not None:
+        return model.pattern
+    xp, calibration = namespace(model.components), model.calibration
+    count, n_columns = model.components.shape
+    loadings = calibration.score_scale[:, None] * model.components
+    if count < n_columns:
+        noise = calibration.orthogonal_cutoff / outliers.score_cutoff(n_columns - count)
+    else:
+        noise = xp.min(calibration.score_scale) / 2
+    unit = or_one(xp.hypot(lengths(loadings), noise + 0 * model.scale))
+    center = model.center + calibration.score_center @ model.components * model.scale
+    least = 100 * epsilon(unit) ** 0.5
+    return Pattern(
+        center, unit * model.scale, loadings / unit, at_least(noise / unit, least), _TYPICAL_ROWS
+    )
+
+
+def _gappy(rows: Array) -> Array | None:
+    """Mark the rows that have a gap; None if none has."""
+    xp = namespace(rows)
+    marks = xp.max(xp.astype(xp.isnan(rows), xp.int8), axis=1, keepdims=True)
+    return marks > 0 if int(xp.max(marks)) else None
+
+
+def scores_of(rows: Array, model: Model, norm: str) -> Array:
+    """Project (n, m) rows, which may hold NaN, on the components; shape (n, k).
+
+    Gaps are filled first. In place of L1 scores, a row with gaps gets those of its repaired cells,
+    which ignore wrong cells as well, and give closer fills.
+    """
+    xp, components, gappy = namespace(rows), model.components, _gappy(rows)
+    scaled = (rows - model.center) / model.scale
+    if gappy is not None:
+        scaled = xp.where(gappy, xp.zeros_like(scaled), scaled)
+    # With a full basis every norm gives the same scores.
+    orthogonal = norm == "l2" or components.shape[0] == components.shape[1]
+    scores = scaled @ components.T if orthogonal else l1_scores(scaled, components)
+    if gappy is None:
+        return scores
+    if orthogonal:
+        return xp.where(
+            gappy, maps.blank_if_empty(_completed(rows, model) @ components.T, rows), scores
+        )
+    return xp.where(gappy, maps.scores_of(rows, model, _pattern_of(model)), scores)
+
+
+def _completed(rows: Array, model: Model) -> Array:
+    """Fill the gaps, centre and scale."""
+    xp, pattern = namespace(rows), _pattern_of(model)
+    fills = maps.expected_values(maps.examine(rows, pattern), pattern)
+    return (xp.where(xp.isnan(rows), fills, rows) - model.center) / model.scale
+
+
+def distances_of(rows: Array, model: Model, cutoff: float) -> Array:
+    """Return the score distance and the orthogonal distance of (n, m) rows; shape (n, 2)."""
+    xp = namespace(rows)
+    if _gappy(rows) is None:
+        scaled = (rows - model.center) / model.scale
+        return xp.stack(outliers.distances(transposed(scaled), model, cutoff), axis=1)
+    found = outliers.distances(transposed(_completed(rows, model)), model, cutoff)
+    return maps.blank_if_empty(xp.stack(found, axis=1), rows)

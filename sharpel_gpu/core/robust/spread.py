@@ -1,0 +1,75 @@
+"""Weighted quantiles and robust scales of a sample's segments (last axis)."""
+
+from sharpel_gpu._execution.batches import batch_elements, in_batches
+from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._support.arrays import Array, full, namespace, or_one
+from sharpel_gpu.core.median import segment_medians
+
+#: Turns the median absolute value of normal data into its standard deviation.
+MAD_TO_SIGMA = 1.482602218505602
+# Scales leave out what lies beyond this many MADs, and this share of a normal variance is left.
+_REACH, _VARIANCE_IN_REACH = 3.0, 0.9733369246625415
+
+
+def ones_where(mask: Array, like: Array) -> Array:
+    """Turn a mask into ones and zeros of the dtype of `like`."""
+    return namespace(like).astype(mask, like.dtype)
+
+
+def at_least(values: Array, least: float) -> Array:
+    """Clip from below. For CuPy, xp.clip waits for the device."""
+    return namespace(values).maximum(values, full((), least, values))
+
+
+def at_most(values: Array, most: float) -> Array:
+    """Clip from above."""
+    return namespace(values).minimum(values, full((), most, values))
+
+
+def middles(values: Array, weights: Array) -> Arrays:
+    """Return the lower and upper medians of (c, n) values; zeros where all weights are zero."""
+    xp = namespace(values)
+
+    def for_segments(part: slice) -> Arrays:
+        own = weights if weights.ndim == 1 else weights[part, :]
+        empty = ones_where(xp.max(own, axis=-1, keepdims=True) == 0, own)
+        found = segment_medians(values[part, :], own + empty, lower_too=True)
+        return tuple(each * (1 - empty[..., 0]) for each in found)
+
+    return in_batches(for_segments, values.shape[0], batch_elements(values) // values.shape[1])
+
+
+def medians(values: Array, weights: Array) -> Array:
+    """Return the usual medians of (c, n) values, with weights of shape (n,) or (c, n)."""
+    lower, upper = middles(values, weights)
+    return lower / 2 + upper / 2
+
+
+def best_share(losses: Array, weights: Array, share: float) -> Array:
+    """Mark with ones the rows of least loss that make up `share`, over a half, of the weight."""
+    xp = namespace(losses)
+    # Extra weight at the top end moves the median to that quantile.
+    extra = (2 * share - 1) * xp.sum(weights, keepdims=True)
+    padded = xp.concat([losses, xp.max(losses, keepdims=True)])
+    limit = middles(padded[None, :], xp.concat([weights, extra]))[1]
+    # Rows that tie but for rounding go together, whatever their order.
+    return ones_where(losses <= limit + 1e-9 * xp.abs(limit), losses)
+
+
+def scales(sizes: Array, weights: Array) -> Array:
+    """Estimate standard deviations from absolute deviations of shape (c, n).
+
+    This is the root mean square of those within three MADs: as safe as the MAD, and far steadier.
+    """
+    xp = namespace(sizes)
+    reach = middles(sizes, weights)[1][:, None] * (_REACH * MAD_TO_SIGMA)
+    near = weights * ones_where(sizes <= reach, sizes)
+    shares = xp.minimum(sizes, reach) / or_one(reach)
+    variances = xp.sum(shares * shares * near, axis=1) / or_one(xp.sum(near, axis=1))
+    return xp.sqrt(variances / _VARIANCE_IN_REACH) * reach[:, 0]
+
+
+def location_and_scale(values: Array, weights: Array) -> Arrays:
+    """Return the medians of (c, n) values, and the `scales` about them."""
+    center = medians(values, weights)
+    return center, scales(namespace(values).abs(values - center[:, None]), weights)
