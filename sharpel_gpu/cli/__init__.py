@@ -15,12 +15,13 @@ from sharpel_gpu.cli.console import OneLineErrors
 def main() -> None:
     """Find the main directions in a table, and its odd rows, by PCA that resists outliers.
 
-    Try `sharpel demo`, then `sharpel fit data.xlsx -k 3 -o out`.
+    Try `sharpel demo`, then `sharpel fit data.xlsx --robust -k 3 -o out`.
     """
 
 
 @main.command()
 @flags.data
+@flags.robust
 @flags.components
 @flags.output("sharpel-fit")
 @flags.no_report
@@ -34,6 +35,9 @@ def fit(**given: Any) -> None:
 
     DATA is a CSV, TSV, text, Excel, Parquet or .npy file, which may be gzipped, or - for standard
     input. The output folder gets report.html, scores.csv, loadings.csv and model.npz.
+
+    The fit is the paper's SharpEl, unless --robust is given, which refuses SharpEl's own flags:
+    --no-center, --refine, --penalty, --projection and --no-screen.
 
     COLUMNS is a name, a number counted from 1, a range FIRST:LAST, or several with commas between.
     """
@@ -52,7 +56,8 @@ def transform(**given: Any) -> None:
     """Score new rows with a saved model.
 
     MODEL is a model.npz from `sharpel fit`. The columns of DATA are matched to it by name, in any
-    order, and DATA is read as the fit's file was. The output folder gets scores.csv.
+    order, and DATA is read as the fit's file was. The output folder gets scores.csv, and
+    cells.csv if the model is from --robust.
     """
     from sharpel_gpu.cli.jobs import run_transform
 
@@ -63,10 +68,10 @@ def transform(**given: Any) -> None:
 @flags.output("sharpel-demo")
 @flags.no_report
 def demo_command(**given: Any) -> None:
-    """See SharpEl and ordinary PCA on a spoiled table.
+    """See three kinds of PCA on a spoiled table.
 
-    It takes real measurements that come with scikit-learn, spoils some rows, shows how far each
-    method moves, and writes the same files as `sharpel fit`. Nothing is downloaded.
+    It takes real measurements that come with scikit-learn, spoils some cells, shows how far each
+    method moves, and writes the same files as `sharpel fit --robust`. Nothing is downloaded.
     """
     from sharpel_gpu.cli.jobs import run_demo
 

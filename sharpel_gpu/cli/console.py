@@ -25,7 +25,7 @@ _AS_FLAGS = {
     r"\bn_components=\"?([\w.]*\w)\"?": r"-k \1",
     r"\bn_components\b": "-k",
     r"\bsample_weight\b": "--weights",
-    r"\bRobustPCA(?![\w/]|\.\w)(?:,? or --robust| \((?:sharpel fit )?--robust\))?": "--robust",
+    r"\bRobustPCA(?![\w/]|\.\w)(?: \(--robust[^)]*\))?": "--robust",
 }
 
 

@@ -24,14 +24,14 @@ def _together(*decorators: Decorator) -> Decorator:
 
 
 def _component_count(text: str) -> int | float | str:
-    if text == "all":
+    if text in ("all", "auto"):
         return text
     if text.isdecimal() and int(text) > 0:
         return int(text)
     if re.fullmatch(r"0?\.\d+", text) and float(text) > 0:
         return float(text)
     raise click.BadParameter(
-        f"{text!r} is not a count from 1 up, a fraction such as 0.9, or 'all'."
+        f"{text!r} is not a count from 1 up, a fraction such as 0.9, all or auto."
     )
 
 
@@ -102,8 +102,14 @@ components = click.option(
     "--components",
     type=_component_count,
     metavar="K",
-    help="How many components: a count, a share of the dispersion such as 0.9, or all.  "
+    help="How many components: a count, a share such as 0.9, all, or (with --robust) auto.  "
     "[default: 2]",
+)
+
+robust = click.option(
+    "--robust",
+    is_flag=True,
+    help="Fit RobustPCA, which withstands wrong cells of any size and lists them in cells.csv.",
 )
 
 column_choice = _together(
@@ -160,13 +166,14 @@ reading = _together(
 
 model = _together(
     click.option(
+        "--scale/--no-scale",
+        help="Divide each column by its spread; use it when units differ.  [default: no-scale]",
+    ),
+    click.option("--whiten", is_flag=True, help="With --robust: give the scores unit variance."),
+    click.option(
         "--center/--no-center",
         default=True,
         help="Subtract each column's median.  [default: center]",
-    ),
-    click.option(
-        "--scale/--no-scale",
-        help="Divide each column by its spread; use it when units differ.  [default: no-scale]",
     ),
     click.option(
         "--refine",

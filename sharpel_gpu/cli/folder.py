@@ -115,6 +115,7 @@ def _keep_if_foreign(path: Path, command: str) -> None:
     aside = next(place for place in places if not os.path.lexists(place))
     path.rename(aside)
     warnings.warn(
-        f"{path} was not as `sharpel {command}` left it, so it was moved aside to {aside.name}.",
+        f"{path} was moved aside to {aside.name}: `sharpel {command}` did not write it, or it has "
+        "changed since.",
         stacklevel=1,
     )

@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Sequence
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -64,3 +64,25 @@ class ScoreWriter:
         findings = [getattr(found, name) for name in self.FINDINGS]
         numbers = np.asarray(self._table.row_numbers[rows])
         _write_rows(self._file, [numbers, *labels, *scores.T, *findings])
+
+
+class FlaggedCells(NamedTuple):
+    """The columns of cells.csv for a block of rows, each of shape (c,)."""
+
+    row: np.ndarray  # numbered as in the file
+    column: np.ndarray  # positions among the columns analysed
+    value: np.ndarray
+    expected: np.ndarray
+    residual: np.ndarray
+
+
+class CellWriter:
+    """Writes cells.csv a block at a time."""
+
+    def __init__(self, file: IO[bytes], table: Table) -> None:
+        self._file, self._names = file, _inert(pa.array(table.columns))
+        _write_header(file, list(FlaggedCells._fields), [self._names])
+
+    def write(self, cells: FlaggedCells) -> None:
+        """Append some flagged cells."""
+        _write_rows(self._file, list(cells._replace(column=self._names.take(cells.column))))

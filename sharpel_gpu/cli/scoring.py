@@ -1,19 +1,21 @@
 """Score a table block by block, writing each out and keeping only what the report shows."""
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sharpel_gpu import SharpElPCA
-from sharpel_gpu._support.errors import TooFewCellsError
+from sharpel_gpu._support.errors import RowWarning
 from sharpel_gpu.cli.memory import working_cells
-from sharpel_gpu.cli.outputs import ScoreWriter
+from sharpel_gpu.cli.outputs import CellWriter, FlaggedCells, ScoreWriter
 from sharpel_gpu.cli.reading import Table, progress_bar
-from sharpel_gpu.cli.wording import counted, named
-from sharpel_gpu.plot._model import outlyingness
+from sharpel_gpu.cli.reading.table import block_rows
+from sharpel_gpu.cli.wording import row_spans
+from sharpel_gpu.plot._model import Model, for_plain_arrays, outlyingness
 
 _MOST_BLOCK_ROWS = 100_000
 # Enough for the report to plot every outlier that a sample of the rows would be likely to miss.
@@ -32,61 +34,127 @@ class Outlier:
     times_cutoff: float
 
 
+@dataclass(frozen=True)
+class Cell:
+    """One flagged cell, as a line of cells.csv."""
+
+    row: int
+    column: str
+    value: float
+    expected: float
+    residual: float
+
+
 @dataclass
 class Findings:
-    """How many rows are flagged, and the most outlying of them, worst first."""
+    """How many rows and cells are flagged, and the most outlying of them, worst first."""
 
     n_outliers: int
     worst: list[Outlier]
     score_cutoff: float
     orthogonal_cutoff: float
+    n_cells: int | None = None  # None if the model does not judge cells
+    worst_cells: list[Cell] = field(default_factory=list)
 
 
 @contextmanager
-def naming_sparse_rows(table: Table, start: int = 0) -> Iterator[None]:
-    """Reword the estimator's complaint about rows with too few cells in the file's own terms."""
-    try:
+def naming_rows(table: Table, start: int = 0) -> Iterator[None]:
+    """Let warnings name rows by their numbers in the file, for rows from position `start` on."""
+    show = warnings.showwarning
+
+    def reword(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+        if isinstance(message, RowWarning):
+            message = message.reworded(lambda row: f"row {table.row_numbers[start + row]}")
+        show(message, *args, **kwargs)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = reword
         yield
-    except TooFewCellsError as error:
-        numbers = [int(table.row_numbers[start + int(position)]) for position in error.rows]
-        raise ValueError(
-            f"There are too few numbers in {named('row', numbers)} for "
-            f"{counted(error.needed, 'component')}. Fit fewer components with -k, or add "
-            f"--skip-rows {','.join(map(str, numbers[:20]))}{',...' if len(numbers) > 20 else ''}."
-        ) from error
 
 
 def score(
-    model: SharpElPCA, table: Table, chunks: Any, writer: ScoreWriter, progress: bool
+    model: Model, table: Table, chunks: Any, paths: dict[str, Path], progress: bool
 ) -> Findings:
-    """Write every row's scores and distances. `chunks` is the table on a cluster, or None."""
+    """Write scores.csv, and cells.csv if it has a path. `chunks` is on a cluster, or None."""
+    # The reader has put the columns in the model's order.
+    model = for_plain_arrays(model)
+    judges_cells = "cells.csv" in paths
     step = max(16, min(_MOST_BLOCK_ROWS, working_cells() // len(table.columns)))
     if chunks is not None:
-        step = max(10 * _MOST_BLOCK_ROWS, chunks.chunksize[0])
-    n_outliers = 0
+        # A cell map comes back as large as the rows themselves.
+        step = max(step if judges_cells else 10 * _MOST_BLOCK_ROWS, chunks.chunksize[0])
+    n_outliers = n_cells = 0
     worst: list[Outlier] = []
-    with progress_bar("Scoring", table.n_rows, progress) as bar:
+    worst_cells: list[Cell] = []
+    with ExitStack() as stack:
+        bar = stack.enter_context(progress_bar("Scoring", table.n_rows, progress))
+        file = stack.enter_context(paths["scores.csv"].open("wb"))
+        writer = ScoreWriter(file, table, model.n_components_)
+        if judges_cells:
+            cell_writer = CellWriter(stack.enter_context(paths["cells.csv"].open("wb")), table)
         for start in range(0, table.n_rows, step):
             rows = (table.values if chunks is None else chunks)[start : start + step]
-            with naming_sparse_rows(table, start):
+            with naming_rows(table, start):
                 scores, found = _score_block(model, rows)
+                cells = _flagged_cells(model, rows, table, start) if judges_cells else None
             writer.write(start, scores, found)
             n_outliers += int(found.is_outlier.sum())
             worst += _worst(table, start, found)
             worst = sorted(worst, key=lambda outlier: -outlier.times_cutoff)[:_MOST_KEPT]
+            if cells is not None:
+                cell_writer.write(cells)
+                n_cells += len(cells.row)
+                worst_cells = _worst_cells(worst_cells, cells, table.columns)
             bar.update(len(scores))
-    return Findings(n_outliers, worst, float(found.score_cutoff), float(found.orthogonal_cutoff))
+    _caution_about_thin_rows(table, model.n_components_)
+    cutoffs = float(found.score_cutoff), float(found.orthogonal_cutoff)
+    return Findings(n_outliers, worst, *cutoffs, n_cells if judges_cells else None, worst_cells)
 
 
-def _score_block(model: SharpElPCA, rows: Any) -> tuple[np.ndarray, Any]:
+def _caution_about_thin_rows(table: Table, n_components: int) -> None:
+    step = block_rows(len(table.columns))
+    thin: list[int] = []
+    # With nearly as many components as columns, any gap would count.
+    enough = min(n_components, len(table.columns) // 2)
+    for start in range(0, table.n_rows if table.n_empty else 0, step):
+        counts = (~np.isnan(table.values[start : start + step])).sum(axis=1)
+        thin += (start + np.flatnonzero((counts > 0) & (counts < enough))).tolist()
+    if thin:
+        rows = row_spans(table.row_numbers[row] for row in thin).text
+        warnings.warn(
+            f"There are fewer numbers than components in {rows}, so the scores there are partly "
+            "a guess, drawn towards the centre.",
+            stacklevel=1,
+        )
+
+
+def _score_block(model: Model, rows: Any) -> tuple[np.ndarray, Any]:
     scores, found = model.transform(rows), model.outlier_map(rows)
-    if isinstance(rows, np.ndarray):
-        return scores, found
+    scores, *computed = _computed(scores, *(getattr(found, name) for name in ScoreWriter.FINDINGS))
+    return scores, replace(found, **dict(zip(ScoreWriter.FINDINGS, computed, strict=True)))
+
+
+def _computed(*arrays: Any) -> tuple[Any, ...]:
+    if isinstance(arrays[0], np.ndarray):
+        return arrays
     import dask
 
-    lazy = {name: getattr(found, name) for name in ScoreWriter.FINDINGS}
-    scores, computed = dask.compute(scores, lazy)
-    return scores, replace(found, **computed)
+    return dask.compute(*arrays)
+
+
+def _flagged_cells(model: Any, rows: Any, table: Table, start: int) -> FlaggedCells:
+    found = model.cell_map(rows)
+    is_flagged, *layers = _computed(found.is_outlier, rows, found.expected, found.residuals)
+    row, column = np.nonzero(is_flagged)
+    numbers = np.asarray(table.row_numbers[start : start + len(is_flagged)])
+    return FlaggedCells(numbers[row], column, *(np.asarray(of[row, column]) for of in layers))
+
+
+def _worst_cells(so_far: list[Cell], cells: FlaggedCells, columns: list[str]) -> list[Cell]:
+    top = np.argsort(-np.abs(cells.residual), kind="stable")[:_MOST_KEPT]
+    lines = zip(*(part[top].tolist() for part in cells), strict=True)
+    found = [Cell(row, columns[column], *numbers) for row, column, *numbers in lines]
+    return sorted(so_far + found, key=lambda cell: -abs(cell.residual))[:_MOST_KEPT]
 
 
 def _worst(table: Table, start: int, found: Any) -> list[Outlier]:

@@ -1,16 +1,19 @@
 """What the commands print: how the file was read, and the results as text or as JSON."""
 
+import math
 import textwrap
 import warnings
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from sharpel_gpu import SharpElPCA
 from sharpel_gpu._support.messages import listed, printable, quoted
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.scoring import Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded
+from sharpel_gpu.plot import _model
+from sharpel_gpu.plot._model import Model, is_robust
 
 _MOST_COMPONENTS = 8
 _MOST_ROWS = 5
@@ -42,11 +45,11 @@ def leading_columns(
     return [(columns[j], float(component[j])) for j in order if abs(component[j]) >= least]
 
 
-def components_text(model: SharpElPCA, table: Table) -> list[str]:
+def components_text(model: Model, table: Table) -> list[str]:
     """Return a line for each of the first components."""
     lines = ["       Share  Largest loadings"]
     names = component_names(min(model.n_components_, _MOST_COMPONENTS))
-    shares = model.explained_dispersion_ratio_
+    shares = _model.shares(model)
     for name, share, component in zip(names, shares, model.components_, strict=False):
         leading = leading_columns(component, table.columns, 3)
         loadings = ", ".join(f"{printable(column, 24)} {value:+#.2g}" for column, value in leading)
@@ -56,9 +59,9 @@ def components_text(model: SharpElPCA, table: Table) -> list[str]:
     return [*lines, ""]
 
 
-def caution_about_order(model: SharpElPCA, table: Table) -> None:
+def caution_about_order(model: Model, table: Table) -> None:
     """Explain a component whose share is clearly larger than that of one before it."""
-    shares = model.explained_dispersion_ratio_[:_MOST_COMPONENTS]
+    shares = _model.shares(model)[:_MOST_COMPONENTS]
     is_late = (shares > 1.25 * np.minimum.accumulate(shares)) & (shares > 0.1)
     if is_late.any():
         late = int(is_late.argmax())
@@ -74,7 +77,27 @@ def caution_about_order(model: SharpElPCA, table: Table) -> None:
 
 
 def outliers_text(table: Table, findings: Findings) -> list[str]:
-    """Return the count of outliers, and a line for each of the worst."""
+    """Return the count of outlying rows, and of flagged cells, with a line for the worst."""
+    cells = [] if findings.n_cells is None else ["", *_cells_text(table, findings)]
+    return _rows_text(table, findings) + cells
+
+
+def _cells_text(table: Table, findings: Findings) -> list[str]:
+    n_observed = table.n_rows * len(table.columns) - table.n_empty
+    if not findings.n_cells:
+        return [f"None of {counted(n_observed, 'cell')} is flagged."]
+    return [
+        f"{counted(findings.n_cells, 'flagged cell')} among {n_observed:,} "
+        f"({findings.n_cells / n_observed:.1%}). Furthest out:",
+        *(
+            f"  row {cell.row}, {printable(cell.column, 30)}: {cell.value:.6g}, where "
+            f"{cell.expected:.4g} was expected"
+            for cell in findings.worst_cells[:_MOST_ROWS]
+        ),
+    ]
+
+
+def _rows_text(table: Table, findings: Findings) -> list[str]:
     if not findings.n_outliers:
         return [f"No outliers among {counted(table.n_rows, 'row')}."]
     lines = [
@@ -95,30 +118,48 @@ def paragraph(text: str) -> list[str]:
     return [*textwrap.wrap(text, 80), ""]
 
 
-def as_json(model: SharpElPCA, table: Table, findings: Findings) -> dict[str, Any]:
+def own_results(model: Model) -> dict[str, Any]:
+    """Return the attributes that only this kind of estimator has, as --json names them."""
+    names = (
+        ("explained_variance", "explained_variance_ratio", "n_iter")
+        if is_robust(model)
+        else ("objectives", "pivots", "explained_dispersion_ratio")
+    )
+    return {name: np.asarray(getattr(model, f"{name}_")).tolist() for name in names}
+
+
+def as_json(model: Model, table: Table, findings: Findings) -> dict[str, Any]:
     """Return what --json prints."""
     fields = ("row", "label", "score_distance", "orthogonal_distance")
-    return {
+    record = {
+        "estimator": type(model).__name__,
         "n_rows": table.n_rows,
         "columns": table.columns,
         "set_aside": table.set_aside,
         "n_imputed": table.n_empty,
         "components": model.components_.tolist(),
-        "objectives": model.objectives_.tolist(),
-        "pivots": model.pivots_.tolist(),
-        "explained_dispersion_ratio": model.explained_dispersion_ratio_.tolist(),
+        **own_results(model),
         "center": model.center_.tolist(),
         "scale": model.scale_.tolist(),
-        "score_cutoff": _finite(findings.score_cutoff),
-        "orthogonal_cutoff": _finite(findings.orthogonal_cutoff),
+        "score_cutoff": findings.score_cutoff,
+        "orthogonal_cutoff": findings.orthogonal_cutoff,
         "n_outliers": findings.n_outliers,
         "most_outlying": [
-            {name: _finite(getattr(outlier, name)) for name in fields}
+            {name: getattr(outlier, name) for name in fields}
             for outlier in findings.worst[:MOST_LISTED_OUTLIERS]
         ],
     }
+    if findings.n_cells is not None:
+        cells = map(asdict, findings.worst_cells[:MOST_LISTED_OUTLIERS])
+        record["n_flagged_cells"] = findings.n_cells
+        record["most_outlying_cells"] = list(cells)
+    return _finite(record)
 
 
 def _finite(value: Any) -> Any:
-    # JSON has no infinity.
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+    """Put null for each infinity, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _finite(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value

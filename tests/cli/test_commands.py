@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from sharpel_gpu import SharpElPCA
+from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu.cli import jobs, main
 from sharpel_gpu.cli.console import in_flags
 
@@ -53,6 +53,7 @@ def test_fit_writes_what_the_estimator_computes(sharpel, frame):
         ("-k 1 --refine trim --progress", {"n_components": 1, "refine": "trim"}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Component 3 is decided")
 def test_flags_reach_the_estimator(sharpel, frame, flags, options):
     record = json.loads(sharpel("fit", "data.csv", "--json", *flags.split()).stdout)
     model = SharpElPCA(**options).fit(frame)
@@ -65,7 +66,7 @@ def test_flags_reach_the_estimator(sharpel, frame, flags, options):
 def test_every_estimator_option_has_a_flag():
     flags = {parameter.name for parameter in main.commands["fit"].params}
     flags |= {"n_components", "verbose"}  # --components and --progress
-    assert set(SharpElPCA().get_params()) <= flags
+    assert {*SharpElPCA().get_params(), *RobustPCA().get_params()} <= flags
 
 
 def test_weights_from_standard_input(sharpel, frame):
@@ -80,11 +81,12 @@ def test_one_column_gets_one_component(sharpel):
     assert record["components"] == [[1]]
 
 
-def test_empty_cells_are_counted_and_sparse_rows_named(sharpel, frame):
+def test_empty_cells_are_counted_and_sparse_rows_stop_nothing(sharpel, frame):
     frame.iloc[3, 1:] = np.nan
     text = frame.to_csv()
     assert "Warning: Filling in 3 empty cells" in sharpel("fit", "-", "-k1", input=text).stderr
-    assert "--skip-rows 5" in sharpel("fit", "-", input=text, status=1).stderr
+    sharpel("fit", "-", input=text)
+    assert np.isfinite(pd.read_csv("sharpel-fit/scores.csv")["PC2"]).all()
     refused = sharpel("fit", "-", "--missing", "raise", input=text, status=1)
     assert "Row 5, column 'b' is empty" in refused.stderr
 
@@ -144,6 +146,11 @@ def test_names_cannot_become_formulas(sharpel, frame):
         ("fit data.csv --exclude name:d", 1, "No column is left"),
         ("fit data.csv --color nmae", 1, "--color: there is no column"),
         ("fit data.csv --transpose --weights a", 1, "--transpose"),
+        ("fit data.csv -k auto", 1, "-k auto does not apply without --robust"),
+        ("fit data.csv --whiten", 1, "--whiten does not apply without --robust"),
+        ("fit data.csv --robust --projection l1", 1, "--projection does not apply with --robust"),
+        ("fit data.csv --robust --no-center --penalty 1", 1, "--no-center, --penalty do not"),
+        ("fit data.csv --robust --skip-rows 5: -k 3", 1, "-k 2 or less"),
         ("fit data.csv --weights a", 1, "weight must be"),
         ("fit data.csv --sheet 1", 1, "--sheet does not apply"),
         ("fit data.csv --encoding nope", 1, "--encoding"),
@@ -215,7 +222,10 @@ def test_the_report_gets_the_colour_and_the_cautions(sharpel, frame, monkeypatch
     ("message", "shown"),
     [
         ('Use scale=True or refine="trim".', "Use --scale or --refine trim."),
-        ("Try RobustPCA, or n_components=3.", "Try --robust, or -k 3."),
+        (
+            "Try RobustPCA (--robust on the command line), or n_components=3.",
+            "Try --robust, or -k 3.",
+        ),
         (
             "Column 'scale=True' isn't in RobustPCA.csv",
             "Column 'scale=True' isn't in RobustPCA.csv",

@@ -56,11 +56,20 @@ def test_a_table_on_disk_gives_the_in_memory_answer(sharpel, limit_memory, monke
     assert len(list(Path("out").iterdir())) == 4
 
 
-def test_a_table_on_disk_cannot_have_gaps(sharpel, limit_memory, large):
-    large[9, 2] = np.nan
+@pytest.mark.usefixtures("no_report")
+@pytest.mark.parametrize("flags", [(), ("--robust",)])
+def test_a_table_on_disk_may_have_gaps_and_empty_rows(sharpel, limit_memory, large, flags):
+    large[9, 2] = large[2500] = np.nan
+    large[70, 1] = 80
     np.save("large.npy", large)
-    limit_memory(100_000)
-    assert "all rows in one process" in sharpel("fit", "large.npy", status=1).stderr
+    expected = fit(sharpel, "large.npy", *flags)
+    limit_memory(350_000)
+    record, scores, printed = fit(sharpel, "large.npy", *flags)
+    assert "kept on disk" in printed
+    assert "row 2501" in printed
+    assert_allclose(record["components"], expected[0]["components"], atol=1e-3)
+    assert scores["row"][scores["PC1"].isna()].tolist() == [2501]
+    assert record["most_outlying"][0]["row"] == 71
 
 
 @pytest.mark.usefixtures("large", "no_report")
@@ -79,6 +88,11 @@ def test_a_cluster_gives_the_in_memory_answer(sharpel, limit_memory):
         flags = ("--scheduler", workers.scheduler_address)
         assert_same(fit(sharpel, "large.parquet", *flags), expected)
         assert workers.scheduler.n_tasks > 0
+        dirty = pd.read_parquet("large.parquet")[:300]
+        dirty.iloc[5, 1], dirty.iloc[9, 2] = -9999, np.nan
+        dirty.to_parquet("dirty.parquet")
+        cell = fit(sharpel, "dirty.parquet", "--robust", *flags)[0]["most_outlying_cells"][0]
+        assert (cell["row"], cell["column"], cell["value"]) == (6, "b", -9999)
         limit_memory(350_000)
         assert_same(fit(sharpel, "large.parquet", *flags), expected)
 

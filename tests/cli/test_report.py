@@ -1,6 +1,5 @@
 """The report, the comparison with ordinary PCA, and the demo."""
 
-import json
 import re
 import subprocess
 import sys
@@ -9,7 +8,6 @@ from html import unescape
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
@@ -17,7 +15,6 @@ from sklearn.datasets import load_iris
 from sklearn.decomposition import PCA
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu.cli.demo import spoiled_table
 from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.report import comparison, markup, sample, write_report
 from sharpel_gpu.cli.scoring import Findings, Outlier
@@ -154,19 +151,6 @@ def test_the_report_needs_no_matplotlib(frame, tmp_path):
     result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
     assert "jinja2" in result.stderr
     assert not re.search(r"\| +matplotlib", result.stderr)
-
-
-def test_the_demo_measures_both_methods(sharpel):
-    record = json.loads(sharpel("demo", "--json").stdout)
-    tables = load_iris().data, spoiled_table()[0].values
-    for name, method in {"pca": PCA, "sharpel": SharpElPCA}.items():
-        before, after = (method(1).fit(table).components_[0] for table in tables)
-        degrees = np.degrees(np.arccos(min(1, abs(before @ after))))
-        assert record["degrees_turned"][name] == pytest.approx(degrees, abs=1e-4)
-        assert f"{degrees:.1f}°" in page("sharpel-demo")
-    assert record["degrees_turned"]["pca"] > 45 > 5 > record["degrees_turned"]["sharpel"]
-    scores = pd.read_csv("sharpel-demo/scores.csv")
-    assert scores["is_outlier"][scores["flower"].str.startswith("spoiled")].tolist() == [True] * 7
 
 
 @pytest.mark.parametrize("size", [1e-200, 1, 1e200])

@@ -59,6 +59,7 @@ def ordinary_tables():
     for draw in (rng.normal, rng.lognormal, rng.standard_cauchy, rng.poisson):
         for shape in ((12, 3), (200, 6), (20, 300)):
             yield pd.DataFrame(draw(size=shape).round(2)).add_prefix("x")
+    yield pd.DataFrame(rng.poisson(rng.lognormal(2, 0.7, 3000), (10, 3000))).add_prefix("g")
     yield pd.DataFrame(rng.integers(1, 6, (100, 8))).add_prefix("q")
     yield pd.DataFrame(rng.integers(-20, 100, (300, 4))).add_prefix("t")
     yield pd.DataFrame(rng.random((30, 40)).cumsum(axis=1), columns=range(400, 440))
@@ -98,6 +99,16 @@ def test_large_columns_anywhere_and_identifiers_despite_scaling(read, plain):
     assert "columns 'b', 'd'" in cautions
     plain.insert(0, "Subject", np.random.default_rng(0).permutation(80) + 500)
     assert "--label Subject" in read(plain.to_csv(index=False), scale=True)[1]
+
+
+def test_gaps_make_no_outliers_and_nearly_empty_rows_stop_nothing(sharpel):
+    record = json.loads(sharpel("fit", INPUTS / "gaps_flagged.csv", "--json").stdout)
+    scores = pd.read_csv("sharpel-fit/scores.csv")
+    for distance in ("score", "orthogonal"):
+        assert scores[f"{distance}_distance"].max() < 1.2 * record[f"{distance}_cutoff"]
+    printed = sharpel("fit", INPUTS / "sentinel_sparse_rows.csv", "--na", "-200").stderr
+    assert "rows 14, 42" in printed
+    assert len(pd.read_csv("sharpel-fit/scores.csv")) == 57
 
 
 def test_a_later_larger_component_is_explained(sharpel):

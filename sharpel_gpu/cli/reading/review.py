@@ -16,6 +16,7 @@ from sharpel_gpu.cli.wording import counted, named, plain_number
 _SAMPLE_CELLS = 1_000_000
 _FEWEST_SAMPLE_ROWS = 30
 _MOST_CODES = 3
+_MOST_SUSPECTS = 500
 _CUSTOMARY_CODE = re.compile(r"-?(9{2,}[789]?(\.9+)?|8{3,}|7{3,}|3276[78]|65535|[\d.]+e\+3\d)")
 AXIS_NAME = re.compile(
     r"wave ?(length|number)|\bnm\b|cm\^?[-⁻]|raman|shift|\bm/z|\bppm\b|freq|energy|theta|lambda|λ",
@@ -65,8 +66,10 @@ def caution_about_codes(table: Table, sample: np.ndarray) -> dict[float, list[in
     with np.errstate(all="ignore"):
         low, high = ordered[0], np.fmax.reduce(ordered)
         widest_gap = np.fmax.reduce(np.diff(ordered, axis=0), initial=0)
-        suspects = (widest_gap > (high - low) / 3) | ((low < 0) & (low == np.round(low)))
-        for column in np.flatnonzero(suspects).tolist():
+        # A code leaves a wide gap, or is a negative whole number.
+        signs = np.nan_to_num(widest_gap / (high - low)) + ((low < 0) & (low == np.round(low))) / 2
+        suspects = np.argsort(-signs, kind="stable")[:_MOST_SUSPECTS]
+        for column in suspects[signs[suspects] > 1 / 3].tolist():
             for code in _codes_in(ordered[:, column]):
                 found.setdefault(code, []).append(column)
     most_frequent = sorted(found, key=lambda code: -len(found[code]))[:_MOST_CODES]
@@ -74,12 +77,12 @@ def caution_about_codes(table: Table, sample: np.ndarray) -> dict[float, list[in
         counts = table.count_cells(partial(np.equal, code))
         written = plain_number(code)
         # Where the value lies among the others of its column, it is a measurement.
-        is_real = (counts > 0) & (low < code) & (code < high)
-        if not _CUSTOMARY_CODE.fullmatch(written) and code >= 0:
-            is_real = counts > 0
+        is_unlikely = code < 0 or (code > 900 and _CUSTOMARY_CODE.fullmatch(written))
+        is_real = (counts > 0) & ((low < code) & (code < high) if is_unlikely else True)
         is_real[found[code]] = False
         names = [table.columns[j] for j in np.flatnonzero((counts > 0) & ~is_real)]
-        if is_real.any() and len(names) > 3:
+        # Among many columns, a few have such a value by chance.
+        if is_real.sum() > (0 if len(names) > 8 else 20):
             continue
         remedies = [f"{name}={written}" for name in names] if is_real.any() else [written]
         warnings.warn(

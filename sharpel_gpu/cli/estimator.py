@@ -1,0 +1,99 @@
+"""Make the estimator that the flags ask for, and refuse what does not suit it."""
+
+from typing import Any
+
+import click
+import numpy as np
+import pandas as pd
+from click.core import ParameterSource
+
+from sharpel_gpu import RobustPCA, SharpElPCA
+from sharpel_gpu._execution.devices import requested_gpu
+from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.scoring import naming_rows
+from sharpel_gpu.cli.wording import counted
+
+Flags = dict[str, Any]
+Model = RobustPCA | SharpElPCA
+
+_DEFAULT_COMPONENTS = 2
+
+
+def from_flags(given: Flags, verbose: bool) -> Model:
+    """Return the estimator, with the options that do not depend on the table."""
+    kind, other = (RobustPCA, SharpElPCA) if given["robust"] else (SharpElPCA, RobustPCA)
+    own = kind().get_params().keys()
+    # The reader obeys --missing for both.
+    foreign = _typed(given, other().get_params().keys() - own - {"missing"})
+    if given["components"] == "auto" and not given["robust"]:
+        foreign.append("-k auto")
+    if foreign:
+        does = "does" if len(foreign) == 1 else "do"
+        place = (
+            "with --robust. Leave out one or the other" if given["robust"] else "without --robust"
+        )
+        raise ValueError(f"{', '.join(foreign)} {does} not apply {place}.")
+    if given["refine"] == "trim" and given["penalty"]:
+        raise ValueError("--refine trim would undo --penalty. Drop one, or use --refine l1.")
+    if given["scheduler"] and given["refine"] == "l1":
+        raise ValueError("--refine l1 does not work with --scheduler. Try --refine trim.")
+    model = kind(**{name: given[name] for name in own if name in given}, verbose=verbose)
+    model._check_options()
+    check_device(given)
+    return model
+
+
+def _typed(given: Flags, names: set[str]) -> list[str]:
+    """Return the flags that were typed for these options, even with their default values."""
+    context = click.get_current_context()
+    return [
+        flag.secondary_opts[0] if given[flag.name] is False else flag.opts[-1]
+        for flag in context.command.params
+        if flag.name in names
+        and context.get_parameter_source(flag.name) is ParameterSource.COMMANDLINE
+    ]
+
+
+def check_device(given: Flags) -> None:
+    """Refuse a GPU that is not there, unless a cluster's workers may have it."""
+    if given["device"].startswith("cuda") and not given["scheduler"]:
+        requested_gpu(given["device"])
+
+
+def allow_gaps(model: Model, table: Table) -> None:
+    """Let the model take the table's empty cells, if it has any."""
+    if isinstance(model, SharpElPCA):
+        model.set_params(missing="impute" if table.n_empty else "raise")
+
+
+def fit(model: Model, table: Table, chunks: Any, components: int | float | str | None) -> None:
+    """Fit a table in memory, or its Dask `chunks`. `components` is the value of -k."""
+    if chunks is not None and getattr(model, "refine", None) == "l1":
+        raise ValueError("--refine l1 needs the table in memory. Try --refine trim.")
+    model.set_params(n_components=_component_count(components, table, model))
+    allow_gaps(model, table)
+    # In a frame, so that the estimator's cautions name the columns.
+    values = (
+        pd.DataFrame(table.values, columns=table.columns, copy=False) if chunks is None else chunks
+    )
+    with naming_rows(table):
+        model.fit(values, sample_weight=table.weights)
+    model.feature_names_in_ = np.array(table.columns, dtype=object)
+
+
+def _component_count(
+    asked: int | float | str | None, table: Table, model: Model
+) -> int | float | str | None:
+    most = len(table.columns)
+    limit = f"the {counted(most, 'column')} analysed"
+    if isinstance(model, RobustPCA) and table.n_rows <= most:
+        if table.n_rows == 1:
+            raise ValueError(f"--robust needs more than the one row of {table.source}.")
+        most, limit = table.n_rows - 1, f"{counted(table.n_rows, 'row')} can show"
+    if asked is None:
+        return min(_DEFAULT_COMPONENTS, most)
+    if isinstance(asked, str):
+        return None if asked == "all" else asked
+    if asked > most:
+        raise ValueError(f"-k {asked} is more than {limit}. Use -k {most} or less.")
+    return asked
