@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow.compute as pc
 
 from sharpel_gpu._support.messages import listed, printable, quoted
 from sharpel_gpu.cli.memory import working_cells
@@ -66,7 +65,7 @@ def shown_rows(model: Model, table: Table, findings: Findings, color: str | None
         )
     sample = draw_sample(table, findings, _MOST_DOTS)
     labels = {
-        name: [text or "" for text in pc.take(cells, sample.positions).to_pylist()]
+        name: [cells[position].as_py() or "" for position in sample.positions.tolist()]
         for name, cells in table.labels.items()
     }
     count = len(sample.positions)
