@@ -22,6 +22,11 @@ import numpy as np, sharpel_gpu
 X = np.random.default_rng(0).normal(size=(400, 200))
 pivot = sharpel_gpu.fit_line(X, n_threads=2).pivot
 """
+KERNEL = """
+from sharpel_gpu.kernels import simd
+plan = simd.PLANS[simd.host_plan_name()]
+kernel = sharpel_gpu.kernels.tangent.cpu.tangent_loop(plan.bits, plan.has_vpsign)
+"""
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 
 
@@ -45,7 +50,7 @@ def test_heavy_libraries_load_only_when_needed():
 
 
 def test_compiled_code_is_cached(tmp_path):
-    code = FIT + "print(len(sharpel_gpu.kernels.tangent.cpu._accumulate.stats.cache_misses))"
+    code = FIT + KERNEL + "print(len(kernel.stats.cache_misses))"
     assert [run(code, NUMBA_CACHE_DIR=str(tmp_path)) == "0" for _ in range(2)] == [False, True]
 
 
@@ -58,7 +63,7 @@ def test_runs_where_no_cache_can_be_written(tmp_path):
     blocked = package / "kernels" / "tangent" / "__pycache__"
     blocked.touch()
     nowhere = dict.fromkeys(["HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR"], str(blocked))
-    code = FIT + "print(sharpel_gpu.kernels.tangent.cpu._accumulate.stats.cache_path)"
+    code = FIT + KERNEL + "print(kernel.stats.cache_path)"
     assert run(code, cwd=tmp_path, **nowhere) == "None"
 
 

@@ -7,23 +7,25 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sharpel_gpu import fit_line, kernels
+from sharpel_gpu._execution import batches
 from sharpel_gpu._execution.table import LocalTable, column_norms
 from sharpel_gpu._support.arrays import indices, namespace, to_numpy
 from sharpel_gpu.core.sharpel import line
 from sharpel_gpu.core.sharpel.bounds import Bounder
-from sharpel_gpu.kernels.tangent import cpu, portable
+from sharpel_gpu.kernels.bracket import cpu as cpu_bracket
+from sharpel_gpu.kernels.bracket import portable as portable_bracket
 from tests.awkward import KINDS, draw, seeds
 from tests.oracles import exact_pivot
 
 
 def bounds_by_round(data, pivots, penalty, dtype, rounds):
     table = LocalTable.from_rows(data)
-    bounder = Bounder(table, column_norms(table), penalty, getattr(namespace(data), dtype))
-    pivots = indices(pivots, data)
-    state = bounder.opened(bounder.first(pivots, bounder.first_slopes(pivots)))
+    norms = column_norms(table)
+    bounder = Bounder(table, norms, getattr(namespace(data), dtype))
+    bounds, state = bounder.opened(indices(pivots, data), penalty, norms + np.inf)
     for round_index in range(rounds):
-        yield to_numpy(state.lower), to_numpy(state.upper)
-        state = bounder.tightened(state, round_index)
+        yield to_numpy(bounds.lower), to_numpy(bounds.upper)
+        bounds, state = bounder.tightened(state, norms + np.inf, round_index)
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -44,8 +46,9 @@ def test_bounds_hold_the_exact_objective_in_every_round(xp, kind, seed, n, penal
 @pytest.mark.parametrize("penalty", [0.0, 40.0])
 def test_bounds_close_in(dtype, gap, penalty):
     X = draw("planted line", 0, 300, 6)
-    *_, (lower, upper) = bounds_by_round(X, list(range(6)), penalty, dtype, 24)
-    assert np.all(upper - lower < gap * upper)
+    for pivot in range(6):  # Alone, since a pivot that has lost gets no more effort.
+        *_, (lower, upper) = bounds_by_round(X, [pivot], penalty, dtype, 24)
+        assert upper - lower < gap * upper
 
 
 @pytest.mark.parametrize(
@@ -73,25 +76,35 @@ def test_memory_does_not_grow_with_the_square_of_the_columns():
     assert peak < 3000**2 * 4
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize(("n", "m", "b"), [(1, 1, 1), (7, 3, 2), (513, 5, 70), (1030, 18, 3)])
-@pytest.mark.parametrize("kernel", [cpu.tangents, portable.tangents])
-def test_kernels_match_the_definition(rng, kernel, dtype, n, m, b):
-    # Odd cells and even slopes: every sum is exact, and no residual is zero.
-    columns = (2 * rng.integers(-9, 9, (m, n)) + 1).astype(dtype)
-    pivots, slopes = rng.integers(m, size=b), 2.0 * rng.integers(-3, 4, (b, m))
-    residuals = slopes[:, :, None] * columns[pivots, None] - columns
-    values, subgradients = kernel(columns, pivots, slopes)
-    np.testing.assert_array_equal(values, np.abs(residuals).sum(axis=-1))
-    expected = (np.sign(residuals) * columns[pivots, None]).sum(axis=-1)
-    np.testing.assert_array_equal(subgradients, expected)
+@pytest.mark.parametrize("penalty", [0.0, 30.0])
+@pytest.mark.parametrize("kind", ["planted line", "cauchy", "zeros"])
+def test_the_compiled_bookkeeping_agrees_with_the_portable(monkeypatch, kind, penalty):
+    rounds = []
+
+    def both(known, tangents, *rest):
+        reference = portable_bracket.tighten(
+            rounds[-1] if rounds else known.copy(), tangents, *rest
+        )
+        found = cpu_bracket.tighten(known, tangents, *rest)
+        np.testing.assert_allclose(found[:2], reference[:2], rtol=1e-12)
+        asked = ~np.isnan(found[4])
+        np.testing.assert_allclose(found[4][asked], reference[4][asked], rtol=1e-9, atol=1e-12)
+        rounds.append(reference[3])
+        return found
+
+    monkeypatch.setattr(kernels, "tighten", both)
+    X = draw(kind, 0, 200, 11)
+    list(bounds_by_round(X, np.flatnonzero(X.any(axis=0)).tolist(), penalty, "float32", 5))
+    assert len(rounds) == 6
 
 
-@pytest.mark.parametrize("kernel", [cpu.tangents, portable.tangents])
-def test_kernels_keep_to_the_summation_depth(kernel):
-    # Each small term vanishes when it is added to the first in float32.
-    columns = np.full((1, 100_000), 2.0**-24, np.float32)
-    columns[0, 0] = 1
-    values, _ = kernel(columns, np.array([0]), np.zeros((1, 1)))
-    lost = columns.sum(dtype=np.float64) - values[0, 0]
-    assert abs(lost) <= kernels.SUMMATION_DEPTH * 2.0**-24
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("penalty_share", [0, 0.2])
+def test_many_blocks_of_pivots_give_the_line_that_sorting_does(monkeypatch, kind, penalty_share):
+    X = draw(kind, 3, 90, 37)
+    penalty = float(penalty_share * np.median(np.abs(X).sum(axis=0)))
+    expected = fit_line(X, penalty=penalty, screen=False)
+    monkeypatch.setattr(batches, "_HOST_ELEMENTS", 5 * 37)
+    found = fit_line(X, penalty=penalty, n_threads=3)
+    assert (found.pivot, found.objective) == (expected.pivot, expected.objective)
+    np.testing.assert_array_equal(found.coefficients, expected.coefficients)

@@ -13,7 +13,15 @@ from typing import Any
 
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.batches import in_batches
-from sharpel_gpu._execution.table import Arrays, Block, Table, add_up, row_weights, side_by_side
+from sharpel_gpu._execution.table import (
+    Arrays,
+    Block,
+    LocalTable,
+    Table,
+    add_up,
+    row_weights,
+    side_by_side,
+)
 from sharpel_gpu._support.arrays import (
     Array,
     arange,
@@ -25,12 +33,19 @@ from sharpel_gpu._support.arrays import (
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.kernels.median.weights import WHOLE, integer_weights, tie_slack
 
-#: Up to this many rows, sorting whole columns is as quick.
-LEAST_ROWS_TO_BRACKET = 1024
+# Up to this many rows, sorting whole columns is as quick.
+_LEAST_ROWS_TO_BRACKET = 1024
 
 # Half the bracket, in standard deviations of the sample median's rank: one miss in 16,000.
 _BRACKET_SIGMAS = 4.0
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+
+
+def brackets_pay(table: Table) -> bool:
+    """Say whether brackets save time: by sorting less, or by fetching less from other machines."""
+    if isinstance(table, LocalTable) and kernels.selects_medians(table.like):
+        return False
+    return table.n_rows > _LEAST_ROWS_TO_BRACKET
 
 
 def take_columns(block: Block, which: slice | Array) -> Array:
@@ -183,7 +198,7 @@ def _bracketed_medians(table: Table, segments: Segments, which: slice, size: int
 
 def table_medians(table: Table, segments: Segments, *, bracket: bool = True) -> Arrays:
     """Return the lower and upper weighted medians for every column, each of shape (m,)."""
-    if not bracket or table.n_rows <= LEAST_ROWS_TO_BRACKET:
+    if not bracket or not brackets_pay(table):
         return in_batches(
             lambda which: sorted_medians(table, segments, which),
             table.n_columns,

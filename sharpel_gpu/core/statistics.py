@@ -48,7 +48,7 @@ def column_spread(table: Table) -> Spread:
     median = column_medians(table)
     deviations = table.map(_deviations, median)
     mad = column_medians(deviations) * _MAD_TO_SIGMA
-    if bool(xp.all(mad > 0)):
+    if float(xp.min(mad)) > 0:
         return Spread(median, mad, mad)
     fallback = mean_deviations(table, median)
     return Spread(median, mad, xp.where(mad > 0, mad, or_one(fallback)))

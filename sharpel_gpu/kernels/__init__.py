@@ -1,4 +1,4 @@
-"""The three hot primitives: their contracts, and the one place that chooses among their bodies."""
+"""The hot primitives: their contracts, and the one place that chooses among their bodies."""
 
 import importlib
 from collections.abc import Callable
@@ -6,7 +6,8 @@ from typing import Any, TypeAlias
 
 import array_api_compat
 
-from sharpel_gpu._support.arrays import Array
+from sharpel_gpu._support.arrays import Array, DType
+from sharpel_gpu.kernels.bracket.rules import Round
 
 Kernel: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
 
@@ -15,15 +16,15 @@ Kernel: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
 SUMMATION_DEPTH = 68
 
 #: The Numba kernel reads whole vectors; other row counts cost it a padded copy on each call.
-ROW_MULTIPLE = 8
+ROW_MULTIPLE = 16
 
 
-def _bodies(primitive: str, like: Array) -> Any:
+def _bodies(primitive: str, like: Array, *, has_cuda: bool = True) -> Any:
     """Return the module with the fastest body of a primitive for the library of `like`."""
     body = "portable"
     if array_api_compat.is_numpy_array(like):
         body = "cpu"
-    elif array_api_compat.is_cupy_array(like):
+    elif has_cuda and array_api_compat.is_cupy_array(like):
         body = "cuda"
     return importlib.import_module(f"{__name__}.{primitive}.{body}")
 
@@ -51,15 +52,67 @@ def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array
         The data, one column to a row. Residuals are computed in this dtype.
     pivots : int64 array of shape (b,)
     slopes : float64 array of shape (b, m)
-        The trial slope v of each pair.
+        The trial slope v of each pair. NaN asks for nothing: that pair's results are arbitrary.
 
     Returns
     -------
     values, subgradients : float64 arrays of shape (b, m)
         Σ_i |r_i| and Σ_i s_i·x_ip, where r_i is the computed residual and s_i its sign. A zero
-        residual may take either sign, so kernels can differ in the subgradient at a kink.
+        residual may take either sign or none, so kernels can differ in the subgradient at a kink.
     """
     return choose_kernel(columns)(columns, pivots, slopes)
+
+
+def origin_pulls(columns: Array, pivots: Array) -> tuple[Array, float]:
+    """Return Σ_i sign(x_ij)·x_ip for many pairs: how steeply f_pj falls at slope zero.
+
+    The arguments are those of `tangents`.
+
+    Returns
+    -------
+    pulls : array of shape (b, m), in the widest float
+    error : float
+        No pull is off by more than this share of Σ_i |x_ip|.
+    """
+    return _bodies("tangent", columns, has_cuda=False).origin_pulls(columns, pivots)
+
+
+def tighten(
+    known: Array,
+    tangents: tuple[Array, ...] | None,
+    pivots: Array,
+    traits: Array,
+    limits: Array,
+    norms: Array,
+    now: Round,
+) -> tuple[Array, ...]:
+    """Apply `bracket.rules` to every pair of b pivots, and add up each pivot's bounds.
+
+    Parameters
+    ----------
+    known : array of shape (b, fields, ...)
+        At first the pulls, shape (b, 1, m), then rows of what the last call returned. It may be
+        overwritten.
+    tangents : three arrays of shape (b, m), or None at first
+        The slopes that the last call asked for, and their values and subgradients.
+    pivots : int64 array of shape (b,)
+    traits : array of shape (b, 3)
+        The fields of `bracket.rules.Traits`.
+    limits : array of shape (b,)
+        A body may leave out a pivot whose lower bound is above its limit.
+    norms : array of shape (m,)
+        The weight of each column in the sums. A pivot's own has none.
+
+    Returns
+    -------
+    lower, upper : arrays of shape (b,)
+    rows : int64 array of shape (s,)
+        The positions of the pivots that were not left out, in order.
+    known, slopes : arrays with a row for each of those
+        The slopes to try next have shape (s, m), with NaN for a pair that can wait.
+    """
+    body = _bodies("bracket", norms, has_cuda=False)
+    return body.tighten(known, tangents, pivots, traits, limits, norms, now)
 
 
 def weighted_medians(values: Array, weights: Array, slack: int) -> tuple[Array, Array]:
@@ -108,3 +161,26 @@ def l1_regression(
     if start is not None and array_api_compat.is_numpy_array(basis):
         return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed, start)
     return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed)
+
+
+def absolute_sums(columns: Array, pivot_columns: Array, slopes: Array) -> Array:
+    """Return Σ_i |x_ij − v·x_ip|, shape (b, m), to within a few roundings.
+
+    The arguments have the shapes (m, n), (b, n) and (b, m), and are in the widest float.
+    """
+    return _bodies("sweep", columns, has_cuda=False).absolute_sums(columns, pivot_columns, slopes)
+
+
+def normalised(columns: Array, norms: Array, dtype: DType) -> Array:
+    """Divide (m, n) columns by their norms, in `dtype`, and pad them with zeros for `tangents`."""
+    return _bodies("sweep", columns, has_cuda=False).normalised(columns, norms, dtype)
+
+
+def deflated(columns: Array, direction: Array) -> Array:
+    """Remove from each row of (m, n) columns its part along a unit vector of shape (m,)."""
+    return _bodies("sweep", columns, has_cuda=False).deflated(columns, direction)
+
+
+def selects_medians(like: Array) -> bool:
+    """Say whether `weighted_medians` takes time in proportion to a segment of any length."""
+    return array_api_compat.is_numpy_array(like)

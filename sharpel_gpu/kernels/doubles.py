@@ -118,6 +118,19 @@ for _function, _operand, _result, _emit in [
     _define(_function, _operand, _result, _emit)
 
 
+def teach(where: Any, larger: Any, smaller: Any, root: Any) -> None:
+    """Let compiled code call these four functions of arrays on vectors."""
+
+    def first_if(symbol: str) -> Callable[..., Any]:
+        return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
+
+    type_callable(where)(lambda _: lambda chosen, a, b: doubles)
+    lower_builtin(where, _Flags, types.Any, types.Any)(_lanewise(ir.IRBuilder.select))
+    _define(larger, doubles, doubles, first_if(">"))
+    _define(smaller, doubles, doubles, first_if("<"))
+    _define(root, doubles, doubles, lambda builder, a: call(builder, "llvm.sqrt", a))
+
+
 def _keep_loops(builder: Any) -> None:
     # Code written in these terms is vectorised already. Unrolling its short loops would slow them,
     # and would multiply the time to compile.
@@ -161,6 +174,17 @@ def store(_: Any, start: Any, offset: Any, vector: Any) -> Any:
         builder.store(value, _address(builder, *args[:2]), align=8)
 
     return types.none(types.CPointer(types.float64), types.intp, vector), build
+
+
+@intrinsic
+def store_all(_: Any, start: Any, vectors: Any) -> Any:
+    """Write a tuple of vectors, one after the other."""
+
+    def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        for at, value in enumerate(cgutils.unpack_tuple(builder, args[1], len(vectors))):
+            builder.store(value, _address(builder, args[0], ir.IntType(64)(LANES * at)), align=8)
+
+    return types.none(start, vectors), build
 
 
 @intrinsic

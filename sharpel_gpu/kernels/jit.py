@@ -15,6 +15,8 @@ import numpy as np
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _CACHE_LINE = 64
 
+_njit: Any = numba.njit  # Its type stubs lack several of its options.
+
 
 @functools.cache
 def _source_digest() -> int:
@@ -27,19 +29,19 @@ def compiled(function: Callable[..., Any]) -> Any:
     # Numba's cache watches the function's own file only, and not those of what it calls.
     function.__qualname__ += f"_{_source_digest():08x}"
     try:
-        return numba.njit(nogil=True, cache=True, **_OPTIONS)(function)
+        return _njit(nogil=True, cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Nowhere to write a cache: compile in each process instead.
-        return numba.njit(nogil=True, **_OPTIONS)(function)
+        return _njit(nogil=True, **_OPTIONS)(function)
 
 
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls. Calling it from Python would crash."""
-    return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Like `inner`, for a function so short that a call would cost as much."""
-    return numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
+    return _njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function)
 
 
 def frozen(array: np.ndarray, dtype: Any = np.float64) -> np.ndarray:

@@ -1,124 +1,181 @@
-"""A SIMD vector type for Numba.
+"""The innermost loops of the CPU's tangent kernel, written in LLVM's vectors of any width.
 
 The auto-vectoriser needs fast-math to vectorise a sum, and then picks the order of the additions
-itself. Explicit vectors fix that order, which the screening margin needs to know. LLVM maps them
-onto whatever the CPU has.
+itself. Explicit vectors fix that order, which the screening margin needs to know. LLVM maps any
+width onto any CPU, so every plan can be tested everywhere. Nothing here checks bounds.
 """
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic as _intrinsic
-from numba.extending import models, register_model
 
-# Numba supplies the first argument of an intrinsic, which its type stubs do not know.
-intrinsic: Any = _intrinsic
+from sharpel_gpu.kernels.doubles import call, intrinsic, shuffle, splat
 
-VECTOR_BITS = 256
-
-
-class Vector(types.Type):
-    """As many floats as fill one register."""
-
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        self.lanes = VECTOR_BITS // dtype.bitwidth
-        super().__init__(name=f"Vector({dtype})")
+#: The pairs of one `add_tangents`. Their eight sums hide the latency of a multiply-add.
+TILE_PAIRS = 4
+#: The pivots of one `add_signed_sums`.
+TILE_PIVOTS = 4
 
 
-@register_model(Vector)
-class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, vector: Vector) -> None:
-        element = manager.lookup(vector.dtype).get_value_type()
-        super().__init__(manager, vector, ir.VectorType(element, vector.lanes))
+class Plan(NamedTuple):
+    """How to use one kind of CPU."""
+
+    bits: int  # of a vector
+    tile_columns: int  # of one `add_signed_sums`: as many as the registers hold
+    has_vpsign: bool = False  # AVX2 makes a sign in one instruction by this; the others by copysign
 
 
-def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
-    mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
-    return builder.shuffle_vector(vector, vector, mask)
+PLANS = {
+    "AVX-512": Plan(512, 6),
+    "AVX2": Plan(256, 3, has_vpsign=True),
+    "AVX": Plan(256, 2),
+    "NEON": Plan(128, 5),
+    "other": Plan(128, 2),
+}
 
 
-@intrinsic
-def load(_: Any, matrix: Any, row: Any, start: Any) -> Any:
-    """Read one vector from a C-contiguous matrix, starting at [row, start]. No bounds check."""
-    vector = Vector(matrix.dtype)
-
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        array = context.make_array(matrix)(context, builder, args[0])
-        first = cgutils.get_item_pointer(context, builder, matrix, array, args[1:])
-        pointer = builder.bitcast(first, context.get_value_type(vector).as_pointer())
-        return builder.load(pointer, align=1)
-
-    return vector(matrix, types.intp, types.intp), build
+def plan_name(triple: str, features: str) -> str:
+    """Name the plan for a target, as LLVM describes it."""
+    if triple.startswith(("aarch64", "arm64")):
+        return "NEON"
+    flags = {"+avx512f": "AVX-512", "+avx2": "AVX2", "+avx": "AVX"}
+    return next((name for flag, name in flags.items() if flag in features.split(",")), "other")
 
 
-@intrinsic
-def broadcast(_: Any, number: Any, like: Any) -> Any:
-    """Fill a vector with `number`, rounded to the dtype of the array `like`."""
-    vector = Vector(like.dtype)
+@functools.cache
+def host_plan_name() -> str:
+    """Name the plan for the CPU that Numba compiles for."""
+    from numba.core.registry import cpu_target
 
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        element = context.cast(builder, args[0], number, like.dtype)
-        empty = ir.Constant(context.get_value_type(vector), None)
-        first = builder.insert_element(empty, element, ir.IntType(32)(0))
-        return _shuffle(builder, first, [0] * vector.lanes)
-
-    return vector(number, like), build
+    triple, _, features = cpu_target.target_context.codegen().magic_tuple()
+    return plan_name(triple, features)
 
 
-@intrinsic
-def multiply_subtract(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return a·b − c, fused where the CPU can."""
+class _Emitter:
+    """Writes vector instructions on the rows of one flat matrix."""
 
-    def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        product = builder.fmul(args[0], args[1], flags=["contract"])
-        return builder.fsub(product, args[2], flags=["contract"])
+    def __init__(self, builder: Any, start: Any, bits: int, has_vpsign: bool) -> None:
+        self.builder, self._start, self._has_vpsign = builder, start, has_vpsign
+        self.element = start.type.pointee
+        self.lanes = bits // (64 if isinstance(self.element, ir.DoubleType) else 32)
+        self.kind = ir.VectorType(self.element, self.lanes)
+        builder.function.attributes.add("optsize")  # Unrolled, these loops spill their registers.
 
-    return a(a, b, c), build
+    def entries(self, pointer: Any, count: int) -> list[Any]:
+        return [self.builder.load(self.builder.gep(pointer, [_index(at)])) for at in range(count)]
+
+    def reader(self, offset: Any) -> Callable[[Any], Any]:
+        """Return what reads the vectors from `offset` on, by their number."""
+        builder = self.builder
+        first = builder.bitcast(builder.gep(self._start, [offset]), self.kind.as_pointer())
+        return lambda step: builder.load(builder.gep(first, [step]), align=1)
+
+    def double_sign(self, vector: Any, *, keep_zeros: bool) -> Any:
+        """Return ±2 with the signs of `vector`. A zero may give zero, and does if asked to."""
+        builder, twos = self.builder, ir.Constant(self.kind, [2.0] * self.lanes)
+        if self._has_vpsign:  # Negated as an integer, the bits of 2.0 are those of −2.0.
+            words = ir.VectorType(ir.IntType(32), 8)
+            operands = builder.bitcast(twos, words), builder.bitcast(vector, words)
+            return builder.bitcast(call(builder, "llvm.x86.avx2.psign.d", *operands), self.kind)
+        signs, zeros = call(builder, "llvm.copysign", twos, vector), ir.Constant(self.kind, None)
+        if keep_zeros:
+            return builder.select(builder.fcmp_ordered("==", vector, zeros), zeros, signs)
+        return signs
+
+    def summed(self, count: int, steps: Any, factors: Callable[[Any], Any]) -> Any:
+        """Return `count` sums as one float64 vector. Each step yields two factors for each sum."""
+        builder = self.builder
+        sums = [
+            cgutils.alloca_once_value(builder, ir.Constant(self.kind, None)) for _ in range(count)
+        ]
+        with cgutils.for_range(builder, steps) as loop:
+            for slot, pair in zip(sums, factors(loop.index), strict=True):
+                builder.store(call(builder, "llvm.fmuladd", *pair, builder.load(slot)), slot)
+        totals = self._lane_totals([builder.load(slot) for slot in sums])
+        wide = ir.VectorType(ir.DoubleType(), count)
+        totals = shuffle(builder, totals, totals, list(range(count)))
+        totals = totals if totals.type == wide else builder.fpext(totals, wide)
+        return builder.fmul(totals, ir.Constant(wide, [0.5] * count))
+
+    def _lane_totals(self, vectors: list[Any]) -> Any:
+        """Add up the lanes of each vector by halving, two vectors to an instruction."""
+        builder, run = self.builder, self.lanes
+        while run > 1 or len(vectors) > 1:
+            size, half = vectors[0].type.count, run // 2
+            lanes = range(size if len(vectors) == 1 else 2 * size)
+            vectors = vectors + vectors[-1:] * (len(vectors) % 2)
+            merged = []
+            for pair in zip(vectors[::2], vectors[1::2], strict=True):
+                if run == 1:
+                    merged.append(shuffle(builder, *pair, list(lanes)))
+                    continue
+                low = [lane for lane in lanes if lane % run < half]
+                high = [lane + half for lane in low]
+                merged.append(builder.fadd(*(shuffle(builder, *pair, at) for at in (low, high))))
+            vectors, run = merged, max(half, 1)
+        return vectors[0]
+
+    def add_to(self, pointer: Any, vector: Any) -> None:
+        builder = self.builder
+        address = builder.bitcast(pointer, vector.type.as_pointer())
+        builder.store(builder.fadd(builder.load(address, align=8), vector), address, align=8)
 
 
-def _as_integers(builder: Any, value: Any, vector: Vector) -> Any:
-    return builder.bitcast(value, ir.VectorType(ir.IntType(vector.dtype.bitwidth), vector.lanes))
+def _index(number: int) -> Any:
+    return ir.IntType(64)(number)
 
 
-@intrinsic
-def add_absolute(_: Any, total: Any, term: Any) -> Any:
-    """Return total + |term|."""
+@intrinsic(prefer_literal=True)
+def add_tangents(
+    _: Any, cells: Any, offsets: Any, slopes: Any, steps: Any, sums: Any, bits: Any, vpsign: Any
+) -> Any:
+    """Add Σ s·r and Σ s·x of TILE_PAIRS pairs to `sums`, where r = v·x − y and s is its sign.
 
-    def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        bits = _as_integers(builder, args[1], total)
-        all_but_sign = ir.Constant(bits.type, [2 ** (total.dtype.bitwidth - 1) - 1] * total.lanes)
-        absolute = builder.bitcast(builder.and_(bits, all_but_sign), args[0].type)
-        return builder.fadd(args[0], absolute)
+    `offsets` says where in `cells` the x and the y of each pair start. Both are `steps` vectors.
+    """
 
-    return total(total, term), build
+    def build(_context: Any, builder: Any, _: Any, args: Any) -> None:
+        emit = _Emitter(builder, args[0], bits.literal_value, vpsign.literal_value)
+        readers = [emit.reader(offset) for offset in emit.entries(args[1], 2 * TILE_PAIRS)]
+        trials = [splat(builder, v, emit.lanes) for v in emit.entries(args[2], TILE_PAIRS)]
+
+        def factors(step: Any) -> Any:
+            for slope, read_x, read_y in zip(trials, readers[::2], readers[1::2], strict=True):
+                x = read_x(step)
+                residual = call(builder, "llvm.fmuladd", slope, x, builder.fneg(read_y(step)))
+                sign = emit.double_sign(residual, keep_zeros=False)
+                yield sign, residual
+                yield sign, x
+
+        emit.add_to(args[4], emit.summed(2 * TILE_PAIRS, args[3], factors))
+
+    return types.none(cells, offsets, slopes, types.intp, sums, bits, vpsign), build
 
 
-@intrinsic
-def add_signed(_: Any, total: Any, term: Any, sign: Any) -> Any:
-    """Return total + term in the lanes where the sign bit of `sign` is clear, else total − term."""
+@intrinsic(prefer_literal=True)
+def add_signed_sums(
+    _: Any, cells: Any, xs: Any, ys: Any, steps: Any, sums: Any, bits: Any, vpsign: Any, width: Any
+) -> Any:
+    """Add Σ sign(y)·x to `sums`, shape (TILE_PIVOTS, width), for each x and each y.
 
-    def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        # Testing the bit, and not the value, makes this a single blend on x86.
-        bits = _as_integers(builder, args[2], total)
-        negative = builder.icmp_signed("<", bits, ir.Constant(bits.type, None))
-        return builder.fadd(args[0], builder.select(negative, builder.fneg(args[1]), args[1]))
+    `xs` and `ys` say where in `cells` they start. All are `steps` vectors.
+    """
 
-    return total(total, term, sign), build
+    def build(_context: Any, builder: Any, _: Any, args: Any) -> None:
+        emit = _Emitter(builder, args[0], bits.literal_value, vpsign.literal_value)
+        x_readers = [emit.reader(offset) for offset in emit.entries(args[1], TILE_PIVOTS)]
+        y_readers = [emit.reader(offset) for offset in emit.entries(args[2], width.literal_value)]
 
+        def factors(step: Any) -> Any:
+            signs = [emit.double_sign(read(step), keep_zeros=True) for read in y_readers]
+            for read in x_readers:
+                x = read(step)
+                yield from ((sign, x) for sign in signs)
 
-@intrinsic
-def sum_lanes(_: Any, vector: Any) -> Any:
-    """Add up the lanes, by halving."""
+        emit.add_to(args[4], emit.summed(TILE_PIVOTS * len(y_readers), args[3], factors))
 
-    def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        total, width = args[0], vector.lanes
-        while width > 1:
-            width //= 2
-            low = _shuffle(builder, total, list(range(width)))
-            total = builder.fadd(low, _shuffle(builder, total, list(range(width, 2 * width))))
-        return builder.extract_element(total, ir.IntType(32)(0))
-
-    return vector.dtype(vector), build
+    return types.none(cells, xs, ys, types.intp, sums, bits, vpsign, width), build

@@ -135,7 +135,7 @@ def test_batches_shrink_until_they_fit(cupy, monkeypatch, screen):
 
     expected = fit_line(X, device="cpu")
     monkeypatch.setattr(kernels, "tangents", limited(kernels.tangents, 1, 3))
-    monkeypatch.setattr(solve, "segment_medians", limited(median.segment_medians, 0, 200))
+    monkeypatch.setattr(kernels, "weighted_medians", limited(kernels.weighted_medians, 0, 200))
     line = fit_line(cupy.asarray(X), screen=screen)
     assert len(set(refused)) == 1 + screen
     np.testing.assert_array_equal(line.coefficients.get(), expected.coefficients)

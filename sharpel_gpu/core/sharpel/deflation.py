@@ -4,9 +4,20 @@ import dataclasses
 import math
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block, Table, column_norms, weighted
-from sharpel_gpu._support.arrays import Array, arange, epsilon, full, lengths, namespace
-from sharpel_gpu.core.sharpel.line import Search, best_line, unit
+from sharpel_gpu import kernels
+from sharpel_gpu._execution.table import Arrays, Block, Table, weighted
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    count_true,
+    epsilon,
+    first_largest,
+    full,
+    lengths,
+    namespace,
+)
+from sharpel_gpu.core.sharpel.line import Contest, Search, Solution, best_line, unit
+from sharpel_gpu.core.sharpel.sparsity import Path
 
 # A residual column within this many epsilons of the numbers that it came from is rounding noise.
 _NOISE_EPSILONS = 32
@@ -16,11 +27,12 @@ NO_PIVOT = -1
 
 
 class Lines(NamedTuple):
-    """The components that deflation found, with the pivot and objective behind each."""
+    """The components that deflation found, with the pivot, objective and penalty behind each."""
 
     components: Array  # (k, m), orthonormal
     pivots: list[int]
     objectives: list[float]
+    penalties: list[float]
 
 
 def orthogonal_part(vector: Array, basis: Array) -> Array:
@@ -40,7 +52,7 @@ def new_direction(vector: Array, basis: Array) -> Array | None:
 def spare_direction(basis: Array) -> Array:
     """Return a unit vector outside `basis`, from the coordinate axis that it covers least."""
     xp = namespace(basis)
-    is_axis = arange(basis.shape[1], basis) == xp.argmin(xp.sum(basis * basis, axis=0))
+    is_axis = arange(basis.shape[1], basis) == first_largest(-xp.sum(basis * basis, axis=0))
     return unit(orthogonal_part(xp.astype(is_axis, basis.dtype), basis))
 
 
@@ -52,9 +64,13 @@ def completed(basis: Array, count: int) -> Array:
 
 
 def _without(block: Block, direction: Array) -> Block:
-    # No matrix product: its rounding would depend on how the rows are split into blocks.
-    scores = namespace(direction).sum(direction[:, None] * block.columns, axis=0)
-    return Block(block.columns - direction[:, None] * scores)
+    return Block(kernels.deflated(block.columns, direction))
+
+
+def _norms(block: Block) -> Arrays:
+    # The distances from a line whose slopes are all zero.
+    slopes = full((1, block.columns.shape[0]), 0.0, block.columns)
+    return (kernels.absolute_sums(block.columns, block.columns[:1, :], slopes)[0, :],)
 
 
 def _scaled(block: Block, factors: Array) -> Block:
@@ -72,6 +88,15 @@ def _aligned_row_sum(block: Block, pivot: int) -> Arrays:
     return (xp.sum(block.columns * signs, axis=1),)
 
 
+def _next_line(
+    table: Table, norms: Array, magnitudes: Array, search: Search
+) -> tuple[float, Solution]:
+    if search.max_nonzero is None or search.max_nonzero >= table.n_columns:
+        return search.penalty, best_line(table, norms, magnitudes, search)
+    contest = Contest(table, norms, magnitudes, search, repeated=True)
+    return Path(contest).sparse_enough(search.max_nonzero)
+
+
 def fit_lines(table: Table, norms: Array, n_components: int | float, search: Search) -> Lines:
     """Fit a number of components, or as many as explain a share (below 1) of the dispersion.
 
@@ -86,12 +111,14 @@ def fit_lines(table: Table, norms: Array, n_components: int | float, search: Sea
     basis = full((0, table.n_columns), 0.0, norms)
     pivots: list[int] = []
     objectives: list[float] = []
+    penalties: list[float] = []
 
     def advance(share: float) -> None:
         search.advance(len(pivots) + share)
 
-    while len(pivots) < most and bool(xp.any(norms > 0)):
-        line = best_line(residual, norms, magnitudes, dataclasses.replace(search, advance=advance))
+    while len(pivots) < most and float(xp.max(norms)) > 0:
+        each = dataclasses.replace(search, advance=advance)
+        penalty, line = _next_line(residual, norms, magnitudes, each)
         direction = new_direction(line.coefficients, basis)
         if direction is None:
             # A sum of residual rows is outside the basis, and this one is not zero at the pivot.
@@ -102,20 +129,22 @@ def fit_lines(table: Table, norms: Array, n_components: int | float, search: Sea
         basis = xp.concat([basis, direction[None, :]])
         pivots.append(line.pivot)
         objectives.append(line.objective)
+        penalties.append(penalty)
         if len(pivots) == most:
             break
 
         residual = residual.map(_without, direction)
         if by_share and float(residual.sum(_dispersion)[0]) <= enough:
             break
-        norms = column_norms(residual)
+        (norms,) = residual.sum(_norms)
         magnitudes = magnitudes + xp.abs(direction) * xp.sum(xp.abs(direction) * first_norms)
         # What rounding left of a large column must not outweigh the real rest of a small one.
         noise = (norms > 0) & (norms <= magnitudes * (_NOISE_EPSILONS * epsilon(norms)))
-        if bool(xp.any(noise)):
+        if count_true(noise):
             kept = xp.astype(~noise, norms.dtype)
             residual, norms = residual.map(_scaled, kept), norms * kept
 
     basis = completed(basis, 1 if by_share else most)
     spares = basis.shape[0] - len(pivots)
-    return Lines(basis, pivots + [NO_PIVOT] * spares, objectives + [0.0] * spares)
+    pivots, penalties = pivots + [NO_PIVOT] * spares, penalties + [search.penalty] * spares
+    return Lines(basis, pivots, objectives + [0.0] * spares, penalties)

@@ -2,17 +2,12 @@
 
 import math
 
+from sharpel_gpu import kernels
 from sharpel_gpu._execution.batches import in_batches
 from sharpel_gpu._execution.table import Arrays, Block, Table, side_by_side
-from sharpel_gpu._support.arrays import Array, arange, full, indices, namespace
-from sharpel_gpu.core.median import segment_medians
-from sharpel_gpu.core.selection import (
-    LEAST_ROWS_TO_BRACKET,
-    Segments,
-    ratios,
-    table_medians,
-    take_columns,
-)
+from sharpel_gpu._support.arrays import Array, arange, epsilon, full, indices, namespace, or_one
+from sharpel_gpu.core.selection import Segments, brackets_pay, table_medians, take_columns
+from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 
 
 def _some_columns(block: Block, which: slice | Array) -> Arrays:
@@ -24,13 +19,8 @@ def gather_columns(table: Table, which: slice | Array) -> Array:
     return side_by_side(table.collect(_some_columns, which))[0]
 
 
-def _costs(columns: Array, pivot_columns: Array, slopes: Array) -> Array:
-    xp = namespace(columns)
-    return xp.sum(xp.abs(columns - slopes[..., None] * pivot_columns), axis=-1)
-
-
 def _block_costs(block: Block, pivot: int, slopes: Array) -> Arrays:
-    return (_costs(block.columns, block.columns[pivot, :], slopes),)
+    return (kernels.absolute_sums(block.columns, block.columns[pivot : pivot + 1, :], slopes),)
 
 
 def _with_one_more(segments: Array, value: float) -> Array:
@@ -40,18 +30,18 @@ def _with_one_more(segments: Array, value: float) -> Array:
 
 def _sort_whole_columns(table: Table, pivots: Array, penalty: float) -> Arrays:
     xp = namespace(table.like)
+    slack = tie_slack(table.n_rows + (penalty > 0), epsilon(table.like))
 
     def for_pivots(batch: slice) -> Arrays:
-        pivot_columns = gather_columns(table, pivots[batch])[:, None, :]
-        weights = xp.abs(pivot_columns)
-        if penalty:
-            weights = _with_one_more(weights, penalty)
+        pivot_columns = gather_columns(table, pivots[batch])
+        weights, divisors = xp.abs(pivot_columns[:, None, :]), or_one(pivot_columns[:, None, :])
+        weights = integer_weights(_with_one_more(weights, penalty) if penalty else weights)
 
         def for_columns(which: slice) -> Arrays:
             columns = gather_columns(table, which)
-            values = ratios(columns, pivot_columns)
-            (slopes,) = segment_medians(_with_one_more(values, 0.0) if penalty else values, weights)
-            return slopes, _costs(columns, pivot_columns, slopes)
+            values = _with_one_more(columns / divisors, 0.0) if penalty else columns / divisors
+            _, slopes = kernels.weighted_medians(values, weights, slack)
+            return slopes, kernels.absolute_sums(columns, pivot_columns, slopes)
 
         return in_batches(for_columns, table.n_columns, table.budget // table.n_rows, axis=1)
 
@@ -60,8 +50,7 @@ def _sort_whole_columns(table: Table, pivots: Array, penalty: float) -> Arrays:
 
 def _sort_inside_brackets(table: Table, pivot: int, norm: float, penalty: float) -> Arrays:
     _, slopes = table_medians(table, Segments(norm + penalty, pivot, penalty))
-    (costs,) = table.sum(_block_costs, pivot, slopes)
-    return slopes[None, :], costs[None, :]
+    return slopes[None, :], table.sum(_block_costs, pivot, slopes[None, :])[0]
 
 
 def pivots_per_batch(table: Table) -> int:
@@ -90,7 +79,7 @@ def solve_pivots(
     """
     xp = namespace(table.like)
     chosen = indices(pivots, table.like)
-    if bracket and table.n_rows > LEAST_ROWS_TO_BRACKET:
+    if bracket and brackets_pay(table):
         solved = [_sort_inside_brackets(table, p, float(norms[p]), penalty) for p in pivots]
         slopes, costs = (xp.concat(pieces) for pieces in zip(*solved, strict=True))
     else:

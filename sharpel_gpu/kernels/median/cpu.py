@@ -68,7 +68,7 @@ def select(
             value = values[i]
             values[kept], weights[kept] = value, weights[i]
             kept += np.uint64(side * value < limit)
-        count = np.int64(kept)
+        count = np.int64(kept)  # type: ignore[assignment]
 
 
 @compiled

@@ -1,108 +1,192 @@
-"""The tangent primitive in Numba: one pivot against three columns, in SIMD registers."""
+"""The tangent primitive in Numba: the loops that keep the tiles of `simd.py` in the caches.
 
+Rows go in strips. The strips of a task's pivots stay in the L2 cache, and those of a few columns
+in L1 while every pivot meets them.
+"""
+
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
-from sharpel_gpu.kernels import ROW_MULTIPLE
-from sharpel_gpu.kernels.simd import (
-    VECTOR_BITS,
-    add_absolute,
-    add_signed,
-    broadcast,
-    load,
-    multiply_subtract,
-    sum_lanes,
-)
+from sharpel_gpu.kernels import ROW_MULTIPLE, SUMMATION_DEPTH, simd
+from sharpel_gpu.kernels.doubles import pointer
+from sharpel_gpu.kernels.jit import compiled, frozen, padded
+from sharpel_gpu.kernels.simd import TILE_PAIRS, TILE_PIVOTS, Plan, add_signed_sums, add_tangents
 
-# The columns in a group. A fourth would spill from the 16 registers of AVX2.
-_GROUP = 3
-# With the three additions of sum_lanes, this keeps within SUMMATION_DEPTH.
+# Adding up 16 lanes takes four more additions, which keeps within SUMMATION_DEPTH.
 _STRIP_VECTORS = 64
-# The strips of these pivots stay in the L2 cache while the columns stay in L1.
+# Half of the smallest L1 cache in use.
+_COLUMN_BYTES = 2**14
 _TASK_PIVOTS = 64
+# The columns whose pairs are listed at once; every plan's tile divides it.
+_PANEL = 60
 # In elements: long enough to hide the cost of a call, and short enough to notice Ctrl-C.
-_SHORTEST_TASK, _LONGEST_TASK = 2**21, 2**25
+_SHORTEST_TASK, _LONGEST_TASK = 2**23, 2**26
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    try:
-        return numba.njit(nogil=True, cache=True)(function)
-    except RuntimeError:  # Nowhere to write a cache: compile in each process instead.
-        return numba.njit(nogil=True)(function)
+@functools.cache
+def tangent_loop(bits: int, has_vpsign: bool) -> Any:
+    """Return the compiled loop of `tangents` for one plan."""
+
+    def accumulate(
+        columns: np.ndarray,
+        pivots: np.ndarray,
+        slopes: np.ndarray,
+        values: np.ndarray,
+        subgradients: np.ndarray,
+        first: int,
+        stop: int,
+        integers: np.ndarray,
+        trials: np.ndarray,
+        sums: np.ndarray,
+    ) -> None:
+        n_columns, n_rows = columns.shape
+        lanes = bits // (8 * columns.itemsize)
+        strip = _STRIP_VECTORS * lanes
+        group = min(_COLUMN_BYTES // (min(strip, n_rows) * columns.itemsize), _PANEL)
+        places, offsets = pointer(integers, 0), pointer(integers, trials.size)
+        asked, narrow, wide = pointer(slopes, 0), pointer(trials, 0), pointer(sums, 0)
+        for panel in range(first, stop, _PANEL):
+            count, end = 0, min(panel + _PANEL, stop)
+            for start in range(panel, end, group):
+                for b in range(pivots.size):
+                    for j in range(start, min(start + group, end)):
+                        place = places[count] = b * n_columns + j
+                        slope = narrow[count] = asked[place]
+                        offsets[2 * count], offsets[2 * count + 1] = pivots[b] * n_rows, j * n_rows
+                        wide[2 * count] = wide[2 * count + 1] = 0.0
+                        count += slope == slope
+            # A ragged last tile reads what the list held before, and its sums are left behind.
+            for top in range(0, n_rows, strip):
+                steps = min(strip, n_rows - top) // lanes
+                for at in range(0, count, TILE_PAIRS):
+                    add_tangents(
+                        pointer(columns, top),
+                        pointer(offsets, 2 * at),
+                        pointer(narrow, at),
+                        steps,
+                        pointer(wide, 2 * at),
+                        bits,
+                        has_vpsign,
+                    )
+            for at in range(count):
+                pointer(values, 0)[places[at]] = wide[2 * at]
+                pointer(subgradients, 0)[places[at]] = wide[2 * at + 1]
+
+    return compiled(accumulate)
 
 
-@_compiled
-def _accumulate(
-    columns: np.ndarray,
-    pivots: np.ndarray,
-    slopes: np.ndarray,
-    values: np.ndarray,
-    subgradients: np.ndarray,
-    first: int,
-    stop: int,
-) -> None:
-    """Add the sums for all `pivots` against columns first, ..., stop - 1 to the outputs."""
-    n_rows = columns.shape[1]
-    lanes = VECTOR_BITS // (8 * columns.itemsize)
-    zero = broadcast(0.0, columns)
-    for top in range(0, n_rows, _STRIP_VECTORS * lanes):
-        n_vectors = min(_STRIP_VECTORS, (n_rows - top) // lanes)
-        for j0 in range(first, stop, _GROUP):
-            # A ragged last group repeats its last column, and drops the repeats below.
-            j1, j2 = min(j0 + 1, stop - 1), min(j0 + 2, stop - 1)
-            for b in range(pivots.shape[0]):
-                pivot = pivots[b]
-                v0 = broadcast(slopes[b, j0], columns)
-                v1 = broadcast(slopes[b, j1], columns)
-                v2 = broadcast(slopes[b, j2], columns)
-                f0 = f1 = f2 = g0 = g1 = g2 = zero
-                for step in range(n_vectors):
-                    i = top + step * lanes
-                    x = load(columns, pivot, i)
-                    r = multiply_subtract(v0, x, load(columns, j0, i))
-                    f0, g0 = add_absolute(f0, r), add_signed(g0, x, r)
-                    r = multiply_subtract(v1, x, load(columns, j1, i))
-                    f1, g1 = add_absolute(f1, r), add_signed(g1, x, r)
-                    r = multiply_subtract(v2, x, load(columns, j2, i))
-                    f2, g2 = add_absolute(f2, r), add_signed(g2, x, r)
-                values[b, j0] += sum_lanes(f0)
-                subgradients[b, j0] += sum_lanes(g0)
-                if j1 > j0:
-                    values[b, j1] += sum_lanes(f1)
-                    subgradients[b, j1] += sum_lanes(g1)
-                if j2 > j1:
-                    values[b, j2] += sum_lanes(f2)
-                    subgradients[b, j2] += sum_lanes(g2)
+@functools.cache
+def origin_loop(bits: int, width: int, has_vpsign: bool) -> Any:
+    """Return the compiled loop of `origin_pulls` for one plan."""
+
+    def accumulate_pulls(
+        columns: np.ndarray,
+        starts: np.ndarray,
+        pulls: np.ndarray,
+        first: int,
+        stop: int,
+        offsets: np.ndarray,
+        sums: np.ndarray,
+    ) -> None:
+        (n_columns, n_rows), n_pivots = columns.shape, pulls.shape[0]
+        lanes = bits // (8 * columns.itemsize)
+        strip, tile = _STRIP_VECTORS * lanes, TILE_PIVOTS * width
+        ys, wide = pointer(offsets, 0), pointer(sums, 0)
+        for panel in range(first, stop, _PANEL):
+            end = min(panel + _PANEL, stop)
+            for at in range(_PANEL):  # A ragged tile repeats its last column.
+                ys[at] = min(panel + at, end - 1) * n_rows
+            for top in range(0, n_rows, strip):
+                steps, at = min(strip, n_rows - top) // lanes, 0
+                for j in range(0, end - panel, width):
+                    for b in range(0, n_pivots, TILE_PIVOTS):
+                        xs = pointer(starts, b)
+                        add_signed_sums(
+                            pointer(columns, top),
+                            xs,
+                            pointer(ys, j),
+                            steps,
+                            pointer(wide, at),
+                            bits,
+                            has_vpsign,
+                            width,
+                        )
+                        at += tile
+            at = 0
+            for j in range(panel, end, width):
+                for b in range(starts.size):
+                    for step in range(width):
+                        if b < n_pivots and j + step < end:
+                            pointer(pulls, b * n_columns)[j + step] = wide[at]
+                        wide[at] = 0.0
+                        at += 1
+
+    return compiled(accumulate_pulls)
+
+
+def _whole_vectors(columns: np.ndarray) -> np.ndarray:
+    if columns.shape[1] % ROW_MULTIPLE:
+        columns = padded(columns, ROW_MULTIPLE, columns.dtype)
+    return frozen(columns, columns.dtype)
+
+
+def _in_tasks(run: Callable[[slice, int, int], None], columns: np.ndarray, n_pivots: int) -> None:
+    """Call `run` with some pivots and the first and stop of some columns, to cover every pair."""
+    n_columns, n_rows = columns.shape
+    # A large call has tasks to spare, and longer ones fetch their pivots less often.
+    elements = min(max(columns.size * n_pivots // 64, _SHORTEST_TASK), _LONGEST_TASK)
+    width = max(elements // max(n_rows * min(n_pivots, _TASK_PIVOTS), 1), 1)
+    unit = _PANEL if width >= _PANEL else _PANEL // 2 if width >= _PANEL // 2 else 6
+    spans = even_slices(-(-n_columns // unit), width // unit)
+    batches = even_slices(-(-n_pivots // TILE_PIVOTS), _TASK_PIVOTS // TILE_PIVOTS)
+
+    def run_task(task: tuple[slice, slice]) -> None:
+        batch, span = task
+        some = slice(TILE_PIVOTS * batch.start, TILE_PIVOTS * batch.stop)
+        run(some, unit * span.start, min(unit * span.stop, n_columns))
+
+    if n_rows and n_pivots:
+        parallel_map(run_task, list(itertools.product(batches, spans)))
 
 
 def tangents(
-    columns: np.ndarray, pivots: np.ndarray, slopes: np.ndarray
+    columns: np.ndarray, pivots: np.ndarray, slopes: np.ndarray, plan: Plan | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate the primitive; see `sharpel_gpu.kernels.tangents`."""
-    if columns.shape[1] % ROW_MULTIPLE:
-        columns = np.pad(columns, ((0, 0), (0, -columns.shape[1] % ROW_MULTIPLE)))
-    columns = np.ascontiguousarray(columns)
-    pivots = np.ascontiguousarray(pivots, dtype=np.int64)
-    slopes = np.ascontiguousarray(slopes, dtype=np.float64)
-    values, subgradients = np.zeros(slopes.shape), np.zeros(slopes.shape)
-    n_columns, n_rows = columns.shape
+    plan = plan or simd.PLANS[simd.host_plan_name()]
+    accumulate = tangent_loop(plan.bits, plan.has_vpsign)
+    columns, pivots, slopes = _whole_vectors(columns), frozen(pivots, np.int64), frozen(slopes)
+    values, subgradients = np.zeros((2, *slopes.shape))
 
-    def run(task: tuple[slice, slice]) -> None:
-        batch, groups = task
-        outputs = values[batch], subgradients[batch]
-        first, stop = _GROUP * groups.start, min(_GROUP * groups.stop, n_columns)
-        _accumulate(columns, pivots[batch], slopes[batch], *outputs, first, stop)
+    def run(some: slice, first: int, stop: int) -> None:
+        most = len(pivots[some]) * min(stop - first, _PANEL) + TILE_PAIRS
+        room = np.zeros(3 * most, np.int64), np.zeros(most, columns.dtype), np.zeros(2 * most)
+        outputs = values[some], subgradients[some]
+        accumulate(columns, pivots[some], slopes[some], *outputs, first, stop, *room)
 
-    group_elements = _GROUP * n_rows * min(len(pivots), _TASK_PIVOTS)
-    # A large call has tasks to spare, and longer ones fetch their pivots less often.
-    task_elements = min(max(n_rows * slopes.size // 64, _SHORTEST_TASK), _LONGEST_TASK)
-    column_groups = even_slices(-(-n_columns // _GROUP), task_elements // max(group_elements, 1))
-    batches = even_slices(len(pivots), _TASK_PIVOTS)
-    parallel_map(run, list(itertools.product(batches, column_groups)))
+    _in_tasks(run, columns, len(pivots))
     return values, subgradients
+
+
+def origin_pulls(
+    columns: np.ndarray, pivots: np.ndarray, plan: Plan | None = None
+) -> tuple[np.ndarray, float]:
+    """Evaluate the primitive; see `sharpel_gpu.kernels.origin_pulls`."""
+    plan = plan or simd.PLANS[simd.host_plan_name()]
+    accumulate = origin_loop(*plan)
+    columns, pulls = _whole_vectors(columns), np.zeros((len(pivots), len(columns)))
+    starts = np.zeros(len(pivots) + -len(pivots) % TILE_PIVOTS, np.int64)
+    starts[: len(pivots)] = pivots * columns.shape[1]
+
+    def run(some: slice, first: int, stop: int) -> None:
+        room = np.empty(_PANEL, np.int64), np.zeros(len(starts[some]) * _PANEL)
+        accumulate(columns, starts[some], pulls[some], first, stop, *room)
+
+    _in_tasks(run, columns, len(pivots))
+    return pulls, (SUMMATION_DEPTH + 2) * float(np.finfo(columns.dtype).eps) / 2
