@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from sharpel_gpu import SharpElPCA, plot
+from sharpel_gpu import RobustPCA, SharpElPCA, plot
 from sharpel_gpu.plot._axis import fitted_axis
 from sharpel_gpu.plot._columns import find_spectrum, shortened
 from tests.spectra import spectra
@@ -25,7 +25,7 @@ def ax():
     return Figure().subplots()
 
 
-@pytest.fixture(scope="module", params=[SharpElPCA])
+@pytest.fixture(scope="module", params=[SharpElPCA, RobustPCA])
 def estimator(request):
     return request.param
 
@@ -90,6 +90,21 @@ def test_scree_makes_its_own_axes():
     shares = 100 * model.explained_dispersion_ratio_
     assert_allclose([bar.get_height() for bar in ax.patches], shares)
     assert_allclose(ax.lines[0].get_ydata(), np.cumsum(shares))
+
+
+def test_a_robust_scree_goes_beyond_the_components(ax):
+    values = np.random.default_rng(0).normal(size=(2000, 4)) * [4, 3, 2, 1]
+    plot.scree(RobustPCA(2).fit(values), ax=ax)
+    assert_allclose([bar.get_height() for bar in ax.patches], np.array([16, 9, 4, 1]) / 0.3, atol=2)
+    assert set(legend(ax)) == {"kept", "left out", "running total"}
+
+
+def test_a_row_without_numbers_gets_no_dot():
+    values = np.vstack([X, np.full(4, np.nan)])
+    fitted = RobustPCA(2).fit(values)
+    for draw in (plot.scores, plot.biplot, plot.outlier_map):
+        ax = draw(fitted, values, labels=range(51), ax=Figure().subplots())
+        assert sum(len(dots.get_offsets()) for dots in ax.collections) == 50
 
 
 def test_groups_colour_the_rows_and_show_their_names_as_written(model, ax):

@@ -9,6 +9,10 @@ import numpy as np
 # An axis is compressed if the middle four fifths of the values, or their middle half, would
 # otherwise fill less of it than this.
 _LEAST_BULK, _LEAST_CORE = 0.25, 0.1
+# How often asinh is applied, and its unit in widths of the middle half. The gentlest that gives
+# ample room is taken, since a strong one makes a round cloud look like a ring.
+_COMPRESSIONS = ((1, 4), (1, 2), (1, 1), (1, 0.5), (2, 1), (2, 0.5))
+_AMPLE = 1.5
 _MARGIN = 0.05
 _MOST_TICK_LETTERS = 30
 _TICK_LETTER = 1 / _MOST_TICK_LETTERS  # as a share of a short axis
@@ -112,10 +116,17 @@ def _with_room(axis: Axis, bulk: np.ndarray, core: np.ndarray) -> Axis:
     width = float(np.ptp(core))
     middle = float(core.min()) + width / 2
     origin = 0.0 if abs(middle) < 2 * width else round(middle, -math.floor(math.log10(width)))
-    while axis.compressions < 2 and (
-        np.ptp(axis.fraction(bulk)) < _LEAST_BULK or np.ptp(axis.fraction(core)) < _LEAST_CORE
-    ):
-        axis = replace(axis, compressions=axis.compressions + 1, origin=origin, unit=width / 3)
+
+    def room(axis: Axis) -> float:
+        return min(
+            np.ptp(axis.fraction(bulk)) / _LEAST_BULK, np.ptp(axis.fraction(core)) / _LEAST_CORE
+        )
+
+    if room(axis) < 1:
+        for compressions, unit in _COMPRESSIONS:
+            axis = replace(axis, compressions=compressions, origin=origin, unit=unit * width)
+            if room(axis) >= _AMPLE:
+                break
     return axis
 
 

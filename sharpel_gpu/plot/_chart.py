@@ -104,7 +104,9 @@ class Chart:
             reach = _LETTER_WIDTH * (len(text) + 1)
             side = note.side if 0 <= across + note.side * reach <= 1 else -note.side
             start, end = sorted((across, across + side * reach))
-            for lift in lifts:
+            # A note that has had to turn back would lie on its own arrow.
+            allowed = lifts if side == note.side else lifts[1:] or lifts
+            for lift in (each if note.y >= 0 else -each for each in allowed):
                 level = up + lift * LINE_HEIGHT
                 if 0 <= level <= 1 and not any(
                     abs(level - other) < 0.99 * LINE_HEIGHT and start < right and left < end

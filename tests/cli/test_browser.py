@@ -1,7 +1,5 @@
 """The report in a real browser, at the widths of a desktop and of a phone."""
 
-from itertools import combinations
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,7 +10,7 @@ from tests.cuda.tools import missing, require_program
 from tests.spectra import spectra
 
 NAME = '"><img src=x onerror=alert(1)>'
-METHODS = {"sharpel": []}
+METHODS = {"sharpel": [], "robust": ["--robust"]}
 
 
 def tables():
@@ -82,15 +80,15 @@ def test_everything_fits_and_can_be_read(show):
         assert np.diff(boxes(page, "td.why")[:, ::2]).min() > 300
         assert np.diff(boxes(page, ".area")[:, ::2]).min() > 150
         for kind in (".area .x", ".area .y", ".tag"):
-            for first, second in combinations(boxes(page, kind), 2):
-                overlap = np.minimum(first[2:], second[2:]) - np.maximum(first[:2], second[:2])
-                assert overlap.min() < 2, (name, kind)
+            found = boxes(page, kind)
+            first, second = (found[each] for each in np.triu_indices(len(found), 1))
+            overlaps = np.minimum(first, second)[:, 2:] - np.maximum(first, second)[:, :2]
+            assert (overlaps.min(axis=1) < 2).all(), (name, kind)
 
 
 def test_pointing_at_a_dot_names_its_row_as_text(show):
     page = show("skewed")
-    dots = page.locator("#outlier-map .dots i")
-    dot = dots.nth(int(boxes(page, "#outlier-map .dots i")[:, 0].argmax()))
+    dot = page.locator("#outlier-map").get_by_title(NAME)
     bubble = "dot => getComputedStyle(dot, '::after').content"
     assert dot.evaluate(bubble) == "none"
     dot.hover()

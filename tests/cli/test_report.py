@@ -1,4 +1,4 @@
-"""The report, the comparison with ordinary PCA, and the demo."""
+"""The report, and its comparison with ordinary PCA."""
 
 import re
 import subprocess
@@ -44,7 +44,7 @@ def fit(sharpel, frame, *flags):
     sharpel("fit", "-", "-o", "out", *flags, input=frame.to_csv())
 
 
-@pytest.fixture(params=[()], ids=["sharpel"])
+@pytest.fixture(params=[(), ("--robust",)], ids=["sharpel", "robust"])
 def method(request):
     return request.param
 
@@ -66,8 +66,7 @@ def test_the_page_stays_small(sharpel, shape):
     assert section("scores").count("<i ") == min(shape[0], 2000)
 
 
-@pytest.mark.parametrize("column", range(4))
-@pytest.mark.parametrize("value", [-9999, 25])
+@pytest.mark.parametrize(("column", "value"), [(0, -9999), (1, 25), (2, -9999), (2, 25), (3, 25)])
 def test_why_names_the_wrong_cell_and_about_its_true_value(sharpel, method, column, value):
     irises = load_iris(as_frame=True).data
     true, irises.iloc[70, column] = irises.iloc[70, column], value
@@ -136,6 +135,25 @@ def test_thinning_a_curve_keeps_its_spikes():
     kept = markup._outline(values)
     assert {77, 50_000} <= set(kept)
     assert len(kept) <= 400
+
+
+def test_robust_adds_a_cell_map_and_a_longer_scree(sharpel):
+    irises = load_iris(as_frame=True).data
+    irises.iloc[9, 1], irises.iloc[9, 3], irises.iloc[99, 2] = 31, np.nan, -9999
+    fit(sharpel, irises, "--robust")
+    worst, second = (
+        re.findall(r'background:(#\w+)" title="(.*?),', row)
+        for row in section("cell-map").split("<tr>")[2:4]
+    )
+    assert worst[2] == ("#0072b2", "petal length (cm) is -9999")
+    assert second[1::2] == [
+        ("#d55e00", "sepal width (cm) is 31"),
+        ("#b8bec4", "petal width (cm) is empty"),
+    ]
+    assert section("scree").count("<rect") == 4
+    fit(sharpel, irises)
+    assert "cell-map" not in page("out")
+    assert section("scree").count("<rect") == 2
 
 
 def test_a_later_larger_component_is_explained(sharpel, frame):

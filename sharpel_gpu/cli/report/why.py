@@ -62,27 +62,27 @@ def explain(
     is_extreme = outlier.score_distance > findings.score_cutoff
     is_off = outlier.orthogonal_distance > findings.orthogonal_cutoff
     errors, deviations = _in_model_units(model, values, expected)
-    components = model.components_
-    pull, reach = (np.abs(components @ each).max() for each in (errors * flagged, deviations))
-    # SharpEl's scores follow a wrong cell, so one can be all that makes a row extreme.
-    is_pulled = is_extreme and not is_robust(model) and pull > reach / 2
-    off = np.abs(deviations - (components @ deviations) @ components)
-    errors, deviations = np.abs(errors), np.abs(deviations) * ~np.isnan(values)
-    if is_robust(model) and flagged.any():
-        wrong = _largest(errors * flagged, spectrum, 0)
+    if is_robust(model):
+        is_pulled = False
+        parts = np.abs(errors) * (flagged if flagged.any() else is_off)
     else:
-        # A column that a component fits by itself cannot put a row off the pattern.
-        freedom = np.sqrt(np.maximum(1 - (components**2).sum(axis=0), 0))
-        off = np.where(flagged, errors * freedom, off * ~np.isnan(values))
-        parts = np.maximum(errors * flagged * is_pulled, off * is_off)
-        # Beside a cell that is plainly wrong, errors of the usual size explain nothing.
-        is_plain = flagged[parts.argmax()]
-        wrong = _largest(parts * (flagged | ~is_plain), spectrum, 0 if is_plain else _MINOR)
+        pull, reach = (
+            np.abs(model.components_ @ each).max() for each in (errors * flagged, deviations)
+        )
+        # SharpEl's scores follow a wrong cell, so one can be all that makes a row extreme.
+        is_pulled = is_extreme and pull > reach / 2
+        off = _parts_off_the_pattern(model.components_, errors, deviations, flagged)
+        parts = np.maximum(np.abs(errors) * flagged * is_pulled, off * is_off)
+    # Beside a cell that is plainly wrong, errors of the usual size explain nothing.
+    is_plain = flagged[parts.argmax()]
+    wrong = _largest(parts * (flagged | ~is_plain), spectrum, 0 if is_plain else _MINOR)
     faults = [fault(columns[j], values[j], expected[j]) for j in wrong]
     if is_extreme and not is_pulled:
         deviations[wrong] = 0
-        far = _largest(deviations * ~flagged, spectrum, _MINOR)[: _MOST_FAULTS - len(wrong)]
-        faults += [fault(columns[j], values[j], model.center_[j], is_typical=True) for j in far]
+        sizes = np.where(flagged | np.isnan(values), 0, np.abs(deviations))
+        far = _largest(sizes, spectrum, _MINOR)[: max(1, _MOST_FAULTS - len(wrong))]
+        extremes = [fault(columns[j], values[j], model.center_[j], is_typical=True) for j in far]
+        faults = faults + extremes if is_off else extremes + faults
     n_more = int(flagged.sum() - flagged[wrong].sum())
     gaps = [columns[j] for j in np.flatnonzero(np.isnan(values))]
     return Why(outlier, is_extreme, is_off, faults, n_more, gaps)
@@ -99,6 +99,18 @@ def _in_model_units(
             for each in (expected, model.center_)
         )
     return errors, deviations
+
+
+def _parts_off_the_pattern(
+    components: np.ndarray, errors: np.ndarray, deviations: np.ndarray, flagged: np.ndarray
+) -> np.ndarray:
+    """Return about how much of a row's orthogonal distance each cell causes."""
+    # A column that a component fits by itself cannot put a row off the pattern.
+    freedom = np.sqrt(np.maximum(1 - (components**2).sum(axis=0), 0))
+    residuals = deviations - (components @ deviations) @ components
+    return np.where(
+        flagged, np.abs(errors) * freedom, np.minimum(np.abs(residuals), np.abs(errors))
+    )
 
 
 def _largest(sizes: np.ndarray, spectrum: Spectrum | None, least: float) -> list[int]:
