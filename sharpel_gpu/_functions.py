@@ -9,7 +9,7 @@ from typing import Any
 
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.devices import IN_PLACE, Job, Placement, beside, compute
-from sharpel_gpu._execution.table import weighted
+from sharpel_gpu._execution.table import Table, weighted
 from sharpel_gpu._input import admit, admit_in_memory, options
 from sharpel_gpu._input.cells import check_cells, check_weights
 from sharpel_gpu._input.convert import result_dtype
@@ -71,7 +71,7 @@ def fit_line(
         Where to compute. "auto" leaves device arrays where they are, and takes a GPU for host data
         if the job is large enough.
     n_threads : int, optional
-        By default all cores that CPU affinity and OMP_NUM_THREADS allow.
+        By default all cores that CPU affinity, a container's quota and OMP_NUM_THREADS allow.
 
     Returns
     -------
@@ -93,19 +93,28 @@ def fit_line(
     return source.fit(work, sample_weight, Job("line", source.shape), Placement(device, n_threads))
 
 
-def _line_of(search: Search, data: Data) -> Line:
+def loaded_for_a_line(data: Data) -> tuple[Table, Array]:
+    """Return the table with its weights multiplied in, and the norms of its columns."""
     table, norms = data.load_with_norms()
-    xp = namespace(norms)
-    if float(xp.max(norms)) == 0:
+    if float(namespace(norms).max(norms)) == 0:
         raise ValueError("X is all zero, so every line fits it alike. Check the input.")
-    if table.has_weights:
-        table = table.map(weighted)
-    line = best_line(table, norms, norms, search)
-    direction = oriented(xp.astype(unit(line.coefficients), data.dtype))
-    coefficients = xp.astype(line.coefficients, data.dtype)
+    return table.map(weighted) if table.has_weights else table, norms
+
+
+def narrowed_coefficients(coefficients: Array, data: Data) -> Array:
+    """Return coefficients in the dtype of the results."""
+    xp = namespace(coefficients)
+    coefficients = xp.astype(coefficients, data.dtype)
     if not math.isfinite(float(xp.max(xp.abs(coefficients)))):
         raise ValueError("The line's coefficients overflow float32. Pass X as float64.")
-    return Line(direction, coefficients, line.pivot, line.objective)
+    return coefficients
+
+
+def _line_of(search: Search, data: Data) -> Line:
+    table, norms = loaded_for_a_line(data)
+    pivot, coefficients, objective = best_line(table, norms, norms, search)
+    direction = oriented(namespace(norms).astype(unit(coefficients), data.dtype))
+    return Line(direction, narrowed_coefficients(coefficients, data), pivot, objective)
 
 
 def project(X: Any, components: Any, *, norm: str = "l1") -> Array:

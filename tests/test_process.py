@@ -16,6 +16,7 @@ import sharpel_gpu
 from sharpel_gpu import fit_line
 from sharpel_gpu._execution import threads
 from sharpel_gpu._execution.batches import in_batches
+from sharpel_gpu._execution.cgroups import cpu_quota
 
 FIT = """
 import numpy as np, sharpel_gpu
@@ -121,7 +122,32 @@ def test_fits_from_several_threads_agree_and_restore_blas(rng):
 def test_the_default_thread_count_honours_affinity_and_omp(monkeypatch, setting, expected):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(6)), raising=False)
     monkeypatch.setenv("OMP_NUM_THREADS", setting)
+    monkeypatch.setattr(threads, "_cpu_quota", lambda: None)
     assert threads.default_thread_count() == expected
+    monkeypatch.setattr(threads, "_cpu_quota", lambda: 4)
+    assert threads.default_thread_count() == min(expected, 4)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files", "expected"),
+    [
+        ("0::/pod/job", {"pod/job/cpu.max": "max 100000", "pod/cpu.max": "250000 100000"}, 3),
+        ("0::/", {"cpu.max": "5000 100000"}, 1),
+        ("0::/", {"cpu.max": "max 100000"}, None),
+        ("4:memory:/\n2:cpu,cpuacct:/hidden", {"cpu/cpu.cfs_quota_us": "200000"}, 2),
+        ("2:cpu,cpuacct:/", {"cpu,cpuacct/cpu.cfs_quota_us": "400000"}, 4),
+        ("2:cpu,cpuacct:/", {"cpu/cpu.cfs_quota_us": "-1"}, None),
+        ("3:cpuset:/", {"cpu/cpu.cfs_quota_us": "200000"}, None),
+    ],
+)
+def test_a_containers_cpu_quota_is_read(tmp_path, membership, files, expected):
+    assert cpu_quota(tmp_path) is None
+    periods = {name.replace("quota", "period"): "100000" for name in files} | files
+    texts = {f"sys/fs/cgroup/{name}": text for name, text in periods.items()}
+    for name, text in (texts | {"proc/self/cgroup": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert cpu_quota(tmp_path) == expected
 
 
 def test_an_error_in_any_thread_reaches_the_caller():

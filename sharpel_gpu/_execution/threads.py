@@ -14,6 +14,8 @@ from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
+from sharpel_gpu._execution.cgroups import cpu_quota
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
@@ -27,13 +29,16 @@ class _Team(NamedTuple):
 _team: contextvars.ContextVar[_Team | None] = contextvars.ContextVar("team", default=None)
 
 
+# Read once: the files take as long as a small fit.
+_cpu_quota = functools.cache(cpu_quota)
+
+
 def default_thread_count() -> int:
-    """Count the cores that this process may run on, capped by OMP_NUM_THREADS."""
+    """Count the cores that this process may run on, capped by its quota and OMP_NUM_THREADS."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    limit = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if limit.isdecimal() and int(limit) > 0:
-        return min(cores or 1, int(limit))
-    return cores or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    limits = [cores or 1, _cpu_quota(), int(asked) if asked.isdecimal() else None]
+    return min(limit for limit in limits if limit)
 
 
 @functools.cache

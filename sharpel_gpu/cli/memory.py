@@ -6,14 +6,15 @@ from pathlib import Path
 
 import psutil
 
+from sharpel_gpu._execution.cgroups import control_groups
 from sharpel_gpu.cli.wording import in_bytes
 
 # The float64 table itself, and up to four times as much while it is fitted.
 BYTES_PER_CELL = 5 * 8
 
-# Folder, limit, usage, and the line of memory.stat that counts cache the kernel can take back.
-_CGROUP_V2 = ("", "memory.max", "memory.current", "inactive_file")
-_CGROUP_V1 = ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+# Limit, usage, and the line of memory.stat that counts cache the kernel can take back.
+_CGROUP_V2 = ("memory.max", "memory.current", "inactive_file")
+_CGROUP_V1 = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
 
 
 def available_memory() -> int:
@@ -28,22 +29,12 @@ def working_cells() -> int:
 
 def cgroup_headroom(root: Path = Path("/")) -> Iterator[int]:
     """Yield the bytes left under each limited control group that holds this process."""
-    try:
-        memberships = (root / "proc/self/cgroup").read_text().splitlines()
-    except OSError:
-        return
-    for membership in memberships:
-        _, controllers, group = membership.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        mount, limit, usage, cache = _CGROUP_V1 if controllers else _CGROUP_V2
-        own = Path(group.lstrip("/"))
-        for level in (own, *own.parents):
-            folder = root / "sys/fs/cgroup" / mount / level
-            # A level may be hidden from a container, or have the limit "max".
-            with suppress(OSError, ValueError):
-                left = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                yield left + _statistic(folder, cache)
+    for folder, version in control_groups("memory", root):
+        limit, usage, cache = _CGROUP_V1 if version == 1 else _CGROUP_V2
+        # A level may be hidden from a container, or have the limit "max".
+        with suppress(OSError, ValueError):
+            left = int((folder / limit).read_text()) - int((folder / usage).read_text())
+            yield left + _statistic(folder, cache)
 
 
 def _statistic(folder: Path, name: str) -> int:

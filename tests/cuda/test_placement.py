@@ -11,8 +11,6 @@ import pytest
 from sharpel_gpu import SharpElPCA, fit_line, kernels, project, weighted_median
 from sharpel_gpu._execution import costs, devices, gpus
 from sharpel_gpu._support import arrays
-from sharpel_gpu.core import median
-from sharpel_gpu.core.sharpel import solve
 from tests.awkward import draw
 
 pytestmark = pytest.mark.gpu
@@ -139,7 +137,7 @@ def test_batches_shrink_until_they_fit(cupy, monkeypatch, screen):
     line = fit_line(cupy.asarray(X), screen=screen)
     assert len(set(refused)) == 1 + screen
     np.testing.assert_array_equal(line.coefficients.get(), expected.coefficients)
-    monkeypatch.setattr(solve, "segment_medians", limited(median.segment_medians, 0, 0))
+    monkeypatch.setattr(kernels, "weighted_medians", limited(kernels.weighted_medians, 0, 0))
     with pytest.raises(MemoryError, match="ran out of memory on 90 × 12 values"):
         fit_line(cupy.asarray(X), screen=screen)
 
