@@ -21,12 +21,13 @@ from sharpel_gpu._support.arrays import (
 )
 from sharpel_gpu.core.sharpel.bounds import sum_of_others
 from sharpel_gpu.core.sharpel.screening import Screen, Screened
-from sharpel_gpu.core.sharpel.solve import pivots_per_batch, solve_pivots
+from sharpel_gpu.core.sharpel.solve import SparseSolver, pivots_per_batch, solve_pivots
 
 # Objectives tie when they differ by less than this many epsilons of the sums behind them.
 _TIE_EPSILONS = 16
 # Loadings this close are equally large when the sign of a direction is chosen.
 _SIGN_TIE = 2.0**-44
+_FEW_PIVOTS = 3
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,8 @@ class Contest:
         (self._candidates,) = xp.nonzero(usable)
         self._tolerances = to_numpy(tolerances)
         self._screen = Screen(table, norms, tolerances, repeated=repeated)
+        self._sparse, self._repeated = SparseSolver(table, norms), repeated
+        self.thresholds = self._sparse.thresholds
 
     def _best_of(self, pivots: list[int], penalty: float) -> tuple[Solution | None, float]:
         """Solve pivots from the lowest index up, and return the first that ties with the best.
@@ -105,11 +108,15 @@ class Contest:
         leaders: list[tuple[float, Solution]] = []
         # Batches start small for the sake of the early stop, and grow to keep all threads busy.
         start, size, most = 0, 1, 16 * pivots_per_batch(self.table)
+        # Along a path the same few pivots come up again and again.
+        sparse = self._repeated and search.screen and penalty > 0 and len(pivots) <= _FEW_PIVOTS
         while start < len(pivots):
             batch = pivots[start : start + size]
-            start, size = start + size, min(4 * size, most)
-            lines, objectives = solve_pivots(
-                self.table, batch, self.norms, penalty, bracket=search.screen
+            start, size = start + size, 1 if sparse else min(4 * size, most)
+            lines, objectives = (
+                self._sparse.solve(batch[0], penalty)
+                if sparse
+                else solve_pivots(self.table, batch, self.norms, penalty, bracket=search.screen)
             )
             found = zip(
                 to_numpy(objectives).tolist(), self._tolerances[batch].tolist(), strict=True

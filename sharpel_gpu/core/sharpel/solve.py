@@ -2,12 +2,28 @@
 
 import math
 
+import numpy as np
+
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.batches import in_batches
 from sharpel_gpu._execution.table import Arrays, Block, Table, side_by_side
-from sharpel_gpu._support.arrays import Array, arange, epsilon, full, indices, namespace, or_one
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    epsilon,
+    full,
+    indices,
+    namespace,
+    or_one,
+    to_numpy,
+)
 from sharpel_gpu.core.selection import Segments, brackets_pay, table_medians, take_columns
 from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
+
+# A threshold lies this share of the pivot's norm above the true one, clear of a tied median.
+_CLEARANCE = 2.0**-30
+# Beyond this share of the columns, copying them out saves nothing.
+_MOST_FREE = 0.85
 
 
 def _some_columns(block: Block, which: slice | Array) -> Arrays:
@@ -77,17 +93,73 @@ def solve_pivots(
         Without the pivot's own penalty, which is the same for all. Infinite where a coefficient
         is beyond the range of the floats.
     """
-    xp = namespace(table.like)
-    chosen = indices(pivots, table.like)
-    if bracket and brackets_pay(table):
-        solved = [_sort_inside_brackets(table, p, float(norms[p]), penalty) for p in pivots]
-        slopes, costs = (xp.concat(pieces) for pieces in zip(*solved, strict=True))
-    else:
-        slopes, costs = _sort_whole_columns(table, chosen, penalty)
-    is_pivot = chosen[:, None] == arange(table.n_columns, chosen)
+    return _lines(pivots, *_slopes_and_costs(table, pivots, norms, penalty, bracket), penalty)
+
+
+def _slopes_and_costs(
+    table: Table, pivots: list[int], norms: Array, penalty: float, bracket: bool
+) -> Arrays:
+    if not (bracket and brackets_pay(table)):
+        return _sort_whole_columns(table, indices(pivots, table.like), penalty)
+    solved = [_sort_inside_brackets(table, p, float(norms[p]), penalty) for p in pivots]
+    return tuple(namespace(norms).concat(pieces) for pieces in zip(*solved, strict=True))
+
+
+def _lines(pivots: list[int], slopes: Array, costs: Array, penalty: float) -> Arrays:
+    xp = namespace(slopes)
+    is_pivot = indices(pivots, slopes)[:, None] == arange(slopes.shape[1], slopes)
     costs = xp.where(is_pivot, xp.zeros_like(costs), costs + penalty * xp.abs(slopes))
     objectives = xp.sum(costs, axis=1)
     return (
         xp.where(is_pivot, xp.ones_like(slopes), slopes + 0.0),  # Adding zero clears a −0.
         xp.where(xp.isfinite(objectives), objectives, xp.full_like(objectives, math.inf)),
     )
+
+
+def _forces_at_zero(block: Block, pivot: int) -> Arrays:
+    """Return how hard each slope is pulled off zero, and how hard its zero cells hold it there."""
+    xp, pivot_column = namespace(block.columns), block.columns[pivot, :]
+    signs = xp.sign(block.columns)
+    return xp.sum(signs * pivot_column, axis=1), xp.sum(
+        (1 - signs**2) * xp.abs(pivot_column), axis=1
+    )
+
+
+def _narrowed(block: Block, which: Array) -> Block:
+    return Block(take_columns(block, which))
+
+
+class SparseSolver:
+    """Solves pivots at many penalties, and passes over the slopes that a penalty holds at zero."""
+
+    def __init__(self, table: Table, norms: Array) -> None:
+        self._table, self._norms = table, norms
+        self._thresholds: dict[int, np.ndarray] = {}
+        self._costs_at_zero: Array | None = None
+
+    def thresholds(self, pivot: int) -> np.ndarray:
+        """Return the penalty from which each slope is zero, shape (m,); infinite at the pivot."""
+        if pivot not in self._thresholds:
+            pulls, holds = map(to_numpy, self._table.sum(_forces_at_zero, pivot))
+            clearance = max(_CLEARANCE, 64 * epsilon(self._norms)) * float(self._norms[pivot])
+            found = np.maximum(np.abs(pulls) - holds, 0).astype(float) + clearance
+            self._thresholds[pivot] = np.where(np.arange(len(found)) == pivot, math.inf, found)
+        return self._thresholds[pivot]
+
+    def solve(self, pivot: int, penalty: float) -> Arrays:
+        """Return what `solve_pivots` does for one pivot."""
+        table, norms, xp = self._table, self._norms, namespace(self._norms)
+        is_free = self.thresholds(pivot) > penalty
+        if (count := int(is_free.sum())) > _MOST_FREE * table.n_columns:
+            return solve_pivots(table, [pivot], norms, penalty, bracket=True)
+        if self._costs_at_zero is None:  # By the same sums as any other costs, to the bit.
+            prohibitive = 2 * float(norms[pivot])
+            self._costs_at_zero = _slopes_and_costs(table, [pivot], norms, prohibitive, True)[1]
+        free, places = indices(np.flatnonzero(is_free).tolist(), norms), np.cumsum(is_free) - 1
+        part = table.map(_narrowed, free, n_columns=count)
+        solved = _slopes_and_costs(part, [int(places[pivot])], xp.take(norms, free), penalty, True)
+        chosen = indices(is_free.astype(int).tolist(), norms) > 0
+        spots = indices(np.maximum(places, 0).tolist(), norms)
+        slopes, costs = (xp.take(each, spots, axis=1) for each in solved)
+        slopes = xp.where(chosen, slopes, xp.zeros_like(slopes))
+        return _lines([pivot], slopes, xp.where(chosen, costs, self._costs_at_zero), penalty)

@@ -6,15 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sharpel_gpu._execution.table import Arrays, Block
-from sharpel_gpu._support.arrays import arange, count_true, epsilon, namespace, to_numpy
+from sharpel_gpu._support.arrays import count_true, epsilon
 from sharpel_gpu.core.sharpel.line import Contest, Solution
 
 #: How many penalties a path has by default.
 PATH_LENGTH = 50
 
-# A penalty passes a threshold by this share of the pivot's norm, and so clear of a tied median.
-_CLEARANCE = 2.0**-30
 # The fits that may be spent on lowering a penalty that is known to be large enough.
 _MOST_RETREATS = 10
 
@@ -74,14 +71,7 @@ class Path:
 
     def _least_penalty(self, pivot: int, most: int) -> float:
         """Return the penalty from which the line of `pivot` has at most `most` non-zeros."""
-        contest = self._contest
-        xp, norm = namespace(contest.norms), float(contest.norms[pivot])
-        (pulls, resistances) = contest.table.sum(_forces_at_zero, pivot)
-        others = xp.where(
-            arange(pulls.shape[0], pulls) == pivot, -xp.inf, xp.abs(pulls) - resistances
-        )
-        threshold = float(np.sort(to_numpy(others))[-most])
-        return max(threshold, 0.0) + norm * max(_CLEARANCE, 64 * epsilon(pulls))
+        return float(np.sort(self._contest.thresholds(pivot))[-1 - most])
 
     def sparse_enough(self, most: int) -> tuple[float, Solution]:
         """Return a small penalty whose line has at most `most` non-zeros, and that line.
@@ -112,13 +102,3 @@ class Path:
         """Return even steps from no penalty to one that leaves the pivot alone."""
         last, _ = self.sparse_enough(1)
         return np.linspace(0, last, PATH_LENGTH if last else 1).tolist()
-
-
-def _forces_at_zero(block: Block, pivot: int) -> Arrays:
-    """Return how hard each slope is pulled off zero, and how hard its zero cells hold it there."""
-    xp, columns = namespace(block.columns), block.columns
-    pivot_column = columns[pivot, :]
-    return (
-        xp.sum(xp.sign(columns) * pivot_column, axis=1),
-        xp.sum(xp.astype(columns == 0, columns.dtype) * xp.abs(pivot_column), axis=1),
-    )

@@ -6,20 +6,22 @@ import numpy as np
 
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
-from sharpel_gpu.kernels.jit import compiled, frozen, inner
+from sharpel_gpu.kernels.doubles import LANES, Pointer, four, load, pointer, store, where
+from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen, inlined, inner
+from sharpel_gpu.kernels.median.packing import add_weights, as_doubles, pack, total_weight
 
 _TASK_ELEMENTS = 2**17
 # Beyond this many values, a better guess saves more than it costs.
 _LEAST_FOR_NINE = 96
 
 
-@inner
+@inlined
 def _middle(a: float, b: float, c: float) -> float:
     return max(min(a, b), min(max(a, b), c))
 
 
-@inner
-def _guess(values: np.ndarray, count: int, chance: int) -> float:
+@inlined
+def _guess(values: Pointer, count: int, chance: int) -> float:
     """Return a value that is likely to lie near the middle of the first `count`."""
     if count < _LEAST_FOR_NINE:
         return _middle(values[0], values[count >> 1], values[count - 1])
@@ -34,23 +36,27 @@ def _guess(values: np.ndarray, count: int, chance: int) -> float:
 
 @inner
 def select(
-    values: np.ndarray, weights: np.ndarray, count: int, low: int, high: int
+    values: Pointer, weights: Pointer, count: int, low: int, high: int
 ) -> tuple[float, float]:
     """Return the least values whose cumulative weights exceed `low` and `high`.
 
-    Both limits are from zero to below the total. The first `count` entries are overwritten. The
-    second result is NaN if it has to be sought by itself, which is rare.
+    Both limits are from zero to below the total. Both inputs are overwritten, and need room for
+    LANES more entries. The second result is NaN if it has to be sought by itself, which is rare.
     """
     lower = upper = math.nan
     seeks_lower = seeks_upper = True
-    chance = 0
+    chance, weight_bits = 0, as_doubles(weights)
     while True:
         chance = (chance + 40503) & 0xFFFF
         guess = _guess(values, count, chance)
-        below = through = 0
-        for i in range(count):
-            below += weights[i] * (values[i] < guess)
-            through += weights[i] * (values[i] <= guess)
+        # The last vector is filled up with values that no comparison chooses.
+        store(values, count, math.nan)
+        lighter = heavier = four(0.0)
+        for i in range(0, count, LANES):
+            value, weight = load(values, i), load(weight_bits, i)
+            lighter = add_weights(lighter, where(value < guess, weight, 0.0))
+            heavier = add_weights(heavier, where(value <= guess, weight, 0.0))
+        below, through = total_weight(lighter), total_weight(heavier)
         if seeks_upper and below <= high < through:
             upper, seeks_upper, high = guess, False, low
         if seeks_lower and below <= low < through:
@@ -62,13 +68,15 @@ def select(
             side, low, high = -1.0, low - through, high - through
         if not (seeks_lower or seeks_upper):
             return lower, upper
-        # Keep one side, without a branch that the CPU would have to guess.
-        kept, limit = np.uint64(0), side * guess
-        for i in range(count):
-            value = values[i]
-            values[kept], weights[kept] = value, weights[i]
-            kept += np.uint64(side * value < limit)
-        count = np.int64(kept)  # type: ignore[assignment]
+        kept, limit = 0, side * guess
+        for i in range(0, count, LANES):
+            value, weight = load(values, i), load(weight_bits, i)
+            stays = side * value < limit
+            pack(values, kept, stays, value)
+            kept = pack(weight_bits, kept, stays, weight)
+        if kept == 0:  # Only values that are NaN, against the contract, can bring this about.
+            return guess, guess
+        count = kept
 
 
 @compiled
@@ -78,28 +86,38 @@ def _medians(
     weight_rows: np.ndarray,
     slack: int,
     medians: np.ndarray,
-    spare_values: np.ndarray,
-    spare_weights: np.ndarray,
+    room: np.ndarray,
 ) -> None:
     """Write each segment's lower and upper median to its row of `medians`."""
     count = values.shape[1]
+    whole = count - count % LANES
+    spare_values, spare_weights = as_doubles(pointer(room, 0)), pointer(room, room.shape[1])
     for segment in range(values.shape[0]):
-        row = weight_rows[segment]
+        own_values, found = pointer(values, segment * count), pointer(medians, 2 * segment)
+        own_weights = pointer(weights, pointer(weight_rows, 0)[segment] * count)
         for which in range(2):
-            total = 0
-            for i in range(count):
-                spare_values[i], spare_weights[i] = values[segment, i], weights[row, i]
-                total += weights[row, i]
+            sums = four(0.0)
+            for i in range(0, whole, LANES):
+                weight = load(as_doubles(own_weights), i)
+                store(spare_values, i, load(own_values, i))
+                store(as_doubles(spare_weights), i, weight)
+                sums = add_weights(sums, weight)
+            total = total_weight(sums)
+            for i in range(whole, count):
+                spare_values[i], spare_weights[i] = own_values[i], own_weights[i]
+                total += own_weights[i]
             low, high = total // 2 + (slack if which else -slack), total // 2 + slack
+            has_upper = low >= 0 and high < total
             if not 0 <= low < total:  # As in the sort, the least value stands in.
-                spare_weights[:] = 1
-                low = high = 0
-                medians[segment, which] = select(spare_values, spare_weights, count, low, high)[0]
-                continue
-            lower, upper = select(spare_values, spare_weights, count, low, min(high, total - 1))
-            medians[segment, which] = lower
-            if high < total and not math.isnan(upper):
-                medians[segment, 1] = upper
+                for i in range(count):
+                    spare_weights[i] = 1
+                low = 0
+            lower, upper = select(
+                spare_values, spare_weights, count, low, high if has_upper else low
+            )
+            found[which] = lower
+            if has_upper and upper == upper:
+                found[1] = upper
                 break
 
 
@@ -120,8 +138,8 @@ def weighted_medians(
     medians = np.empty((len(segments), 2))
 
     def run(part: slice) -> None:
-        spare = np.empty(count), np.empty(count, np.int64)
-        _medians(frozen(segments[part]), weights, weight_rows[part], slack, medians[part], *spare)
+        room = aligned_empty((2, count + -count % LANES + LANES), np.int64)
+        _medians(frozen(segments[part]), weights, weight_rows[part], slack, medians[part], room)
 
     parallel_map(run, even_slices(len(segments), _TASK_ELEMENTS // count))
     lower, upper = medians.T.astype(values.dtype, order="C")

@@ -137,8 +137,8 @@ def l1_regression(
 
     def run(part: slice) -> bool:
         rows = frozen(targets[part]), _distinct_rows(costs, part), _distinct_rows(allowed, part)
-        room = aligned_zeros((7, width)), aligned_zeros((n_components + 2, depth))
-        return _regress(*rows, scores[part], *problem, *room, np.zeros(depth + 2 * width + 1, int))
+        room = aligned_zeros((8, width)), aligned_zeros((n_components + 2, depth))
+        return _regress(*rows, scores[part], *problem, *room, np.zeros(depth + 3 * width, np.int64))
 
     task_rows = _TASK_WORK // (n_cells * (n_components + 4) ** 2)
     if not all(parallel_map(run, even_slices(n_rows, task_rows))):

@@ -45,8 +45,8 @@ class Simplex(NamedTuple):
     signed: Pointer  # (m,), the costs with their residuals' signs; zero for a held cell
     residuals: Pointer  # (m,), updated by each step and never recomputed
     motion: Pointer  # (m,), of the fit along the edge of this step
-    breaks: Pointer  # (2, m), the distances to the cells that lie ahead, and a copy to reorder
-    ahead: Pointer  # (2, m) of integers: those cells, and their weights
+    breaks: Pointer  # (3, m): the distances to the cells that lie ahead, and a copy to reorder
+    ahead: Pointer  # (3, m) of integers: those cells, and their weights
     scores: Pointer  # (k,)
     pull: Pointer  # (k,), basis·signed
     edges: Pointer  # (k, k); edges[l] changes the scores so that only cell held[l] moves
