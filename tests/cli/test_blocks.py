@@ -35,6 +35,7 @@ ABOVE = {
         NAMES + "Who,Q one,Q two,Q 3,Q four,Q five\nk,l,m,n,o,p\n",
         "Rows 2, 3",
     ),
+    "question on two lines": (NAMES + 'Who,Q1,Q2,Q3,Q4,"Q\n5"\nk,l,m,n,o,p\n', "Rows 2, 4"),
     "second axis": (NAMES + "nm,400,450,500,550,600\n", "Row 2"),
     "column numbers": (NAMES + ",1,2,3,4,5\n", "Row 2"),
     "units and axis": (NAMES + "-,m,kg,K,Pa,s\nnm,400,450,500,550,600\n", "Rows 2, 3"),
@@ -70,6 +71,8 @@ def test_header_blocks(read, above, caution, separator):
         (levels([2020, 2020, 2021, 2021, 2021], [1, 2, 1, 2, 3], index_name="sample"), "1"),
         (levels(list("xxyyy"), list("abcde")), "a"),
         (",Abs,Abs,Abs,Abs,Abs\nsample,400,410,420,430,440\n" + BODY, "400"),
+        ("sample,400,410,420,430,440\n,nm,nm,nm,nm,nm\n" + BODY, "400"),
+        ("@ title x\n@ view 1 2 3\n" + PLAIN.replace(",", " "), "column_1"),
         ("Temp,25,25,25,25,25\nsample,400,410,420,430,440\n" + BODY, "400"),
         ("400,410,420,430,440\n25000,24390,23810,23256,22727\n" + PLAIN, "400"),
         ("Station 4, 45.5, north\nYear 2024\n" + ("a,b,c,d,e\n" + PLAIN).replace(",", "  "), "a"),
@@ -121,6 +124,18 @@ def test_a_word_under_an_index_starts_the_footer_in_any_language(read):
     table, cautions = read(NAMES + BODY.replace("s", "") + summary("Yhteensä", VALUES.sum(0)))
     assert_array_equal(table.values, VALUES)
     assert "Left out row 16" in cautions
+
+
+def test_statistics_without_a_name_are_pointed_out(read):
+    below = summary("", VALUES.mean(0)) + summary("", VALUES.std(0))
+    assert "--skip-rows 16:17" in read(NAMES + BODY + below)[1]
+
+
+def test_pandas_levels_on_both_axes(read):
+    rows = pd.MultiIndex.from_product([["A", "B"], range(7)], names=["site", "run"])
+    columns = pd.MultiIndex.from_arrays([list("xxxxx"), [2020, 2020, 2021, 2021, 2021]])
+    table, _ = read(pd.DataFrame(VALUES, rows, columns).to_csv())
+    assert_array_equal(table.values[:, -5:], VALUES)
 
 
 def test_a_footer_is_found_across_blocks(read, monkeypatch):

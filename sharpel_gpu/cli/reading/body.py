@@ -16,7 +16,7 @@ Row = tuple[int, list[str]]  # its number in the file, and its cells
 
 # Not #12 or #ff8800, which label rows, nor a spreadsheet's #N/A or #DIV/0!.
 _COMMENT = re.compile(
-    r'\s*"?(#(?!\d+\b(?!\.)|N/?A\b|[A-Z/0]+[!?]|[\da-fA-F]{6}\b)|!|%[ %]|//|/\*|@attribute)'
+    r'\s*"?(#(?!\d+\b(?!\.)|N/?A\b|[A-Z/0]+[!?]|[\da-fA-F]{6}\b)|!|[%@](\s|%|$)|//|/\*|@attribute)'
 )
 _FOOTNOTE = re.compile(r"[*†‡©]|\(?(\d|[a-z])\)|[^\d:=]+[:=](\s|$)", re.IGNORECASE)
 
@@ -60,7 +60,7 @@ class Rows:
     def __init__(
         self, rows: list[Row], options: ReadOptions, rectangle: Rectangle | None = None
     ) -> None:
-        self.rows = rows
+        self.rows, self._skips = rows, options.skips
         self.numbers = np.array([number for number, _ in rows])
         self.lengths = np.array([len(cells) for _, cells in rows])
         shape = (len(rows), max(self.lengths.max(), rectangle.width if rectangle else 0))
@@ -104,6 +104,11 @@ class Rows:
         cells = self.text[row, self.numeric & self.is_word[row]]
         return len({cell for cell in cells if not re.match(r"[<>≤≥]|[-+]?[\d.,]+( |$)", cell)})
 
+    def follows_blank(self, row: int) -> bool:
+        """Return whether a blank line stands before this row."""
+        above = self.numbers[row - 1] + sum(cell.count("\n") for cell in self.rows[row - 1][1])
+        return bool(self.numbers[row] > above + 1 and not self._skips(self.numbers[row] - 1))
+
     def shown(self, row: int) -> str:
         """Return the first cells of a row, for a message."""
         return listed([cell for cell in self.text[row] if cell], 3)
@@ -129,8 +134,7 @@ def footer_start(rows: list[Row], rectangle: Rectangle, options: ReadOptions) ->
     keys = tail.values[records, first]
     is_index = len(keys) > 5 and (keys[1:] > keys[:-1]).all() and (keys == np.round(keys)).all()
     for row in range(records[-1] + 1 if records.size else len(rows), len(rows)):
-        above = tail.numbers[row] - 1
-        stands_apart = above > tail.numbers[row - 1] and not options.skips(above)
+        stands_apart = tail.follows_blank(row)
         if (
             is_footnote[row]
             or (is_index and tail.is_word[row, first])

@@ -97,6 +97,9 @@ def _below_numeric_levels(head: Rows, first: int, header: int | None, options: R
     first = first if header is None else max(first, header + 1)
     doubtful: list[int] = []
     for row in range(first, min(first + _MOST_NUMERIC_LEVELS, len(head.rows))):
+        if row == first and head.n_words[row] and not head.n_numbers[row]:
+            first += 1  # Units below a header of numbers.
+            continue
         top = TopRow(head, row, row + 1)
         names = _best_names(head, first) if header is None else header
         if names is None:
@@ -154,7 +157,7 @@ def _best_names(head: Rows, first: int) -> int | None:
     ]
     if not candidates:
         return None
-    blocks = np.cumsum(np.diff(head.numbers[candidates], prepend=0) > 1)
+    blocks = np.cumsum([row - 1 not in candidates or head.follows_blank(row) for row in candidates])
 
     def merit(position: int) -> tuple[int, ...]:
         row = candidates[position]
@@ -179,7 +182,8 @@ def _may_name(head: Rows, row: int) -> bool:
     """Rule out comments and lines of numbers that have another length than the table's rows."""
     surplus = head.lengths[row] - head.width
     if head.is_comment[row]:
-        return bool(surplus == 0 or (surplus == 1 and head.text[row, 0] in _BARE_MARKS))
+        mark = head.text[row, 0]
+        return bool(surplus == 1 and mark in _BARE_MARKS) or (surplus == 0 and mark != "@")
     return bool(abs(surplus) <= 1 or head.n_words[row] > head.n_numbers[row])
 
 
@@ -204,7 +208,7 @@ def _with_sparse_rows(head: Rows, first: int, header: int | None) -> int:
 
 def _caution_about_numbers_above(head: Rows, stop: int) -> None:
     holds_numbers = (head.n_numbers > head.n_words) & head.spans & ~head.is_comment
-    rows = np.flatnonzero((holds_numbers & ~head.overflows)[:stop])
+    rows = np.flatnonzero((holds_numbers & (np.abs(head.lengths - head.width) < 2))[:stop])
     if rows.size:
         warnings.warn(
             f"The numbers in {row_spans(head.numbers[rows]).text} ({head.shown(rows[0])}) stand "

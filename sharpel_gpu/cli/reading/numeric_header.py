@@ -8,7 +8,9 @@ import numpy as np
 from sharpel_gpu.cli.reading.body import Rows
 
 HEADING = re.compile(
-    r"(.*[ _])?(name|id|id_ref|label|sample|date|time|timestamp|country|gene|subject)s?", re.I
+    r"(.*[ _]|(?-i:.*[a-z](?=[A-Z])))?"
+    r"(name|id|id_ref|label|sample|date|time|timestamp|country|gene|subject)s?",
+    re.IGNORECASE,
 )
 # Further header rows may lie just below the row that is judged, and totals at the end.
 _MOST_PASSED_OVER = 3
@@ -86,7 +88,7 @@ class TopRow:
             return Verdict.DATA
         unlike = not self._is_zero and (self._far or (self._only_whole and self._size > 2))
         # pandas puts the name of the index on a line of its own, below the levels.
-        closed = head.is_filled[row + 1, 0] and not head.is_filled[row + 1, 1:].any()
+        closed = head.is_word[row + 1, 0] and not (head.n_numbers[row + 1] or head.spans[row + 1])
         unlabelled = self._lacks_label() or self._has_heading()
         axis = (self._series or self._smooth) and self._size >= 4 and not self._usual_order
         signs = sum(map(bool, [unlike, closed, unlabelled, axis, names_repeat]))

@@ -184,6 +184,8 @@ def _caution_about_strangers(table: Table, sample: np.ndarray, leading: list[int
         sign = "looks like the axis of a spectrum"
     elif (top[1:] == top[:-1] + 1).all():
         sign = "counts the rows"
+    elif not leading and is_axis(name, sample):
+        sign = "goes in even steps"
     elif is_whole and len(np.unique(first)) > 0.9 * len(first) and _names_rows(name, leading):
         sign = "looks like an identifier"
     elif leading == [0] and is_axis(name, sample) and _are_alike(sample[:, 1:]):
@@ -201,7 +203,7 @@ def _caution_about_strangers(table: Table, sample: np.ndarray, leading: list[int
 
 
 def _are_alike(sample: np.ndarray) -> bool:
-    return sample.shape[1] > 2 and not dominant_columns(sample)
+    return len(sample) >= 20 and sample.shape[1] > 2 and not dominant_columns(sample)
 
 
 def _names_rows(name: str, leading: list[int]) -> bool:

@@ -29,10 +29,13 @@ _STATISTICS: dict[str, tuple[Statistic, ...]] = {
     r"sem?|cv|rsd|range|\d\d%": (),
 }
 _MOST_SUMMARIES = 12
+_MOST_UNNAMED = 4
 
 
 def _whole(names: str) -> str:
-    return rf"(?i)^((annual|column|overall) )?({names})( \(.*\)| [12]\d\d\d)?[.:]?$"
+    return (
+        rf"(?i)^((annual|column|overall) )?({names})( \(.*\)| [12]\d\d\d| (of|for|all) .*)?[.:]?$"
+    )
 
 
 def statistics_named(label: str) -> tuple[Statistic, ...]:
@@ -49,14 +52,16 @@ def without_totals(table: Table) -> Table:
     suspects = set(_called(table, f"{_TOTAL}|{_MEAN}", once=False))
     if len(suspects) > max(2, table.n_rows / 3):
         suspects.clear()  # A category, such as an "average" rating.
+    last = _last_statistics(values)
+    suspects.update(last)
     dropped: list[int] = []
     if called:
         others = np.delete(values, list(suspects | set(called)), axis=0)
-        for row, label in sorted(called.items()):
-            if row - 1 in dropped or _holds(values[row], others, statistics_named(label)):
+        for row in sorted({*called, *last}):
+            if row - 1 in dropped or _holds(
+                values[row], others, statistics_named(called.get(row, ""))
+            ):
                 dropped.append(row)
-    elif table.n_rows > 3 and _adds_up(values):
-        suspects.add(table.n_rows - 1)
     numbers = np.asarray(table.row_numbers)
     if dropped:
         subject = row_spans(numbers[dropped]).text.capitalize()
@@ -88,20 +93,30 @@ def _called(table: Table, names: str, once: bool) -> dict[int, str]:
     return found
 
 
-def _adds_up(values: np.ndarray) -> bool:
-    last, filled = values[-1], ~np.isnan(values[-1])
-    with np.errstate(over="ignore", invalid="ignore"):
-        sums = np.sum(values[:-1], axis=0, where=~np.isnan(values[:-1]))
-        return bool(last[filled].any() and np.allclose(last[filled], sums[filled], 1e-3, 0))
+def _last_statistics(values: np.ndarray) -> list[int]:
+    """Return the last rows that are statistics of the rest, whatever they are called."""
+    every = tuple(of for statistics in _STATISTICS.values() for of in statistics)
+    # A few columns tell as much as all of them, at a fraction of the cost.
+    values = values[:, :: -(-values.shape[1] // 8)]
+    for start in range(max(3, len(values) - _MOST_UNNAMED), len(values)):
+        others, row = values[:start], values[start]
+        # A mean that is rounded to a whole number is met by chance.
+        is_precise = np.count_nonzero(np.nan_to_num(row) % 1) > 2
+        if _holds(row, others, (np.nansum, np.nanmean) if is_precise else (np.nansum,), 1):
+            later = range(start + 1, len(values))
+            return [start, *(row for row in later if _holds(values[row], others, every))]
+    return []
 
 
-def _holds(row: np.ndarray, others: np.ndarray, statistics: tuple[Statistic, ...]) -> bool:
-    """Return whether most cells of a row are such a statistic, up to their own rounding."""
+def _holds(
+    row: np.ndarray, others: np.ndarray, statistics: tuple[Statistic, ...], share: float = 0.75
+) -> bool:
+    """Return whether that share of a row's cells are such a statistic, up to their rounding."""
     filled = ~np.isnan(row)
     if len(others) < 2 or not statistics or not row[filled].any():
         return False
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         digits = np.sum([np.round(row, places) != row for places in range(8)], axis=0)
-        slack = np.fmax(0.51 * 10.0**-digits, 1e-3 * np.abs(row))
+        slack = np.fmax(0.51 * 10.0**-digits, 1e-3 * np.abs(row - np.nanmin(others, axis=0)))
         agrees = np.any([np.abs(of(others, axis=0) - row) <= slack for of in statistics], axis=0)
-    return bool(agrees[filled].mean() >= 0.75)
+    return bool(agrees[filled].mean() >= share)

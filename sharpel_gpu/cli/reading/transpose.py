@@ -80,10 +80,13 @@ def _labels(samples: list[str], positions: np.ndarray, sheet: Sheet) -> dict[str
 
 
 def _caution_about_annotation(table: Table) -> None:
-    leading = sorted(review.dominant_columns(review.sampled(table)))
     # Lengths and positions stand before the samples; further right, it is an outlying sample.
-    if leading and leading[-1] < len(leading) + 2 and 0 in leading:
-        names = [table.columns[j] for j in leading]
+    sample, count = review.sampled(table), 0
+    while leading := review.dominant_columns(sample[:, count:]):
+        if max(leading) >= len(leading):
+            break
+        count += max(leading) + 1
+    if names := table.columns[:count]:
         warnings.warn(
             f"The samples include {named('column', names)}, with far larger values than the rest. "
             f"To leave out what is no sample, add {with_flag('--exclude', names)}; --label "
