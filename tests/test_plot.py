@@ -103,7 +103,8 @@ def test_a_row_without_numbers_gets_no_dot():
     values = np.vstack([X, np.full(4, np.nan)])
     fitted = RobustPCA(2).fit(values)
     for draw in (plot.scores, plot.biplot, plot.outlier_map):
-        ax = draw(fitted, values, labels=range(51), ax=Figure().subplots())
+        with pytest.warns(UserWarning, match="no observed cell in row 50"):
+            ax = draw(fitted, values, labels=range(51), ax=Figure().subplots())
         assert sum(len(dots.get_offsets()) for dots in ax.collections) == 50
 
 

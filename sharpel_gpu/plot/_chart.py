@@ -14,6 +14,7 @@ PALETTE = (BLUE, "#e69f00", GREEN, "#cc79a7", "#56b4e9", RED, "#332288", "#99993
 
 # Text as a share of a small chart, so that names which are apart there are apart everywhere.
 _LETTER_WIDTH, LINE_HEIGHT = 0.023, 0.055
+_OVERHANG = 0.03
 NOTE_LETTERS = 22
 
 
@@ -76,8 +77,8 @@ class Note:
     x: float
     y: float
     text: str
-    side: int = 1  # to the right of the point, or −1 for the left
-    lift: int = 0  # in lines of text
+    side: int = 1  # to the right of the point, −1 for the left, 0 for centred
+    lift: int = 0  # in lines of text; a thread ties a lifted note to its point
 
 
 Layer = Dots | Line | Bars | Rule | Arrow | Note
@@ -95,25 +96,38 @@ class Chart:
         """Return the layers that have a label."""
         return [each for each in self.layers if isinstance(each, Dots | Line | Bars) and each.label]
 
-    def annotate(self, notes: Sequence[Note], most: int, lifts: Sequence[int] = (0,)) -> None:
-        """Add up to `most` notes, each where it fits and overlaps no earlier one."""
+    def annotate(self, notes: Sequence[Note], most: int, *, movable: bool = False) -> None:
+        """Add up to `most` notes, each where it fits and overlaps no earlier one.
+
+        A `movable` note may also go above or below its point, as one at an arrow's tip should
+        rather than turn back onto the arrow.
+        """
         taken: list[tuple[float, float, float]] = []
         for note in notes:
             text = printable(note.text, NOTE_LETTERS)
             across, up = float(self.x.fraction(note.x)), float(self.y.fraction(note.y))
             reach = _LETTER_WIDTH * (len(text) + 1)
-            side = note.side if 0 <= across + note.side * reach <= 1 else -note.side
-            start, end = sorted((across, across + side * reach))
-            # A note that has had to turn back would lie on its own arrow.
-            allowed = lifts if side == note.side else lifts[1:] or lifts
-            for lift in (each if note.y >= 0 else -each for each in allowed):
-                level = up + lift * LINE_HEIGHT
-                if 0 <= level <= 1 and not any(
-                    abs(level - other) < 0.99 * LINE_HEIGHT and start < right and left < end
+            for side, lift in _places(note, movable):
+                start, level = across + (side - 1) * reach / 2, up + lift * LINE_HEIGHT
+                is_inside = -_OVERHANG <= start <= 1 + _OVERHANG - reach and 0 <= level <= 1
+                if is_inside and not any(
+                    abs(level - other) < 0.99 * LINE_HEIGHT and left - reach < start < right
                     for left, right, other in taken
                 ):
-                    taken.append((start, end, level))
+                    taken.append((start, start + reach, level))
                     self.layers.append(Note(note.x, note.y, text, side, lift))
                     break
             if len(taken) == most:
                 return
+
+
+def _places(note: Note, movable: bool) -> list[tuple[int, int]]:
+    """Return the sides and lifts that a note may take, best first."""
+    if not movable:
+        return [(note.side, 0), (-note.side, 0)]
+    outwards = 1 if note.y >= 0 else -1
+    lifts = (outwards * lines for lines in (1, -1, 2, -2, 3, -3, 4, -4))
+    return [
+        (note.side, 0),
+        *((side, lift) for lift in lifts for side in (0, note.side, -note.side)),
+    ]

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -76,12 +77,17 @@ def shortened(names: Sequence[str], longest: int) -> list[str]:
     if len(set(cut)) == len(set(names)):
         return cut
     words = [name.split(" ") for name in names]
-    if min(map(len, words)) > 1:
-        if len({each[-1] for each in words}) == 1:
-            return shortened([" ".join(each[:-1]) + "…" for each in words], longest)
-        if len({each[0] for each in words}) == 1:
-            return shortened(["…" + " ".join(each[1:]) for each in words], longest)
+    if shared := _shared_words([each[::-1] for each in words]):
+        return shortened([" ".join(each[:-shared]) + "…" for each in words], longest)
+    if shared := _shared_words(words):
+        return [printable("…" + " ".join(each[shared:]), longest) for each in words]
     return cut
+
+
+def _shared_words(names: list[list[str]]) -> int:
+    """Count the words that all names begin with, leaving each name at least one."""
+    alike = (len(set(words)) == 1 for words in zip(*(each[:-1] for each in names), strict=False))
+    return sum(takewhile(bool, alike))
 
 
 def column_axis(names: Sequence[str], spectrum: Spectrum | None) -> Axis:

@@ -107,15 +107,17 @@ def _draw_layer(ax: Axes, layer: Layer, many: bool) -> Any:
             head = {"arrowstyle": "->", "color": INK, "shrinkA": 0, "shrinkB": 0}
             return ax.annotate("", (x, y), (0, 0), arrowprops=head)
         case Note(x, y, text, side, lift):
+            thread = {"arrowstyle": "-", "color": GREY, "linestyle": ":", "linewidth": 0.8}
             return ax.annotate(
                 text,
                 (x, y),
                 xytext=(5 * side, 11 * lift),
                 textcoords="offset points",
-                ha="left" if side > 0 else "right",
+                ha=("right", "center", "left")[side + 1],
                 va="center",
                 fontsize="small",
                 parse_math=False,
+                arrowprops=thread if lift else None,
                 bbox={"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0.5},
             )
 

@@ -88,7 +88,7 @@ def biplot(
         Note(x, y, columns[j], 1 if x >= 0 else -1)
         for j, (x, y) in zip(longest, tips.T, strict=True)
     ]
-    chart.annotate(notes, _MOST_ARROWS, lifts=(0, 1, -1, 2, -2, 3, -3))
+    chart.annotate(notes, _MOST_ARROWS, movable=True)
     _name_extremes(chart, values, rows, names)
     return chart
 

@@ -18,6 +18,8 @@ _CROWD = 500  # dots, from which on they are drawn smaller
 _BAR_WIDTH = 0.7
 
 _DOT = Markup('<i style="left:{:.1f}%;top:{:.1f}%"{}></i>')
+_TAG = Markup('<span class="tag{}" style="left:{:.1f}%;top:{:.1f}%"><bdi>{}</bdi></span>')
+_IN_FRONT = Markup('<svg class="front">{}</svg>')
 _LINE = Markup('<line class="{}" x1="{:.2f}%" y1="{:.2f}%" x2="{:.2f}%" y2="{:.2f}%"/>')
 
 
@@ -43,7 +45,7 @@ def chart_html(chart: Chart, summary: str, rows: Sequence[str]) -> Markup:
         if isinstance(layer, Arrow)
     ]
     if arrows:
-        placed.append(Markup("<svg class=front>{}</svg>").format(Markup().join(arrows)))
+        placed.append(_IN_FRONT.format(Markup().join(arrows)))
     is_list = chart.y.ticks is not None
     n_dots = sum(len(layer.x) for layer in chart.layers if isinstance(layer, Dots))
     return Markup(
@@ -118,9 +120,11 @@ def _dots(chart: Chart, dots: Dots, rows: Sequence[str]) -> Markup:
 
 def _note(chart: Chart, note: Note) -> Markup:
     left, top = _place(chart, note.x, note.y)
-    return Markup(
-        '<span class="tag{}" style="left:{:.1f}%;top:{:.1f}%"><bdi>{}</bdi></span>'
-    ).format(" r" * (note.side < 0), left, top - 100 * LINE_HEIGHT * note.lift, note.text)
+    level = top - 100 * LINE_HEIGHT * note.lift
+    tag = _TAG.format((" r", " c", "")[note.side + 1], left, level, note.text)
+    if note.lift:
+        tag += _IN_FRONT.format(_LINE.format("thread", left, top, left, level))
+    return tag
 
 
 def _bars(chart: Chart, bars: Bars) -> Iterator[Markup]:

@@ -76,11 +76,13 @@ def explain(
     # Beside a cell that is plainly wrong, errors of the usual size explain nothing.
     is_plain = flagged[parts.argmax()]
     wrong = _largest(parts * (flagged | ~is_plain), spectrum, 0 if is_plain else _MINOR)
+    is_far = is_extreme and not is_pulled
+    wrong = wrong[: _MOST_FAULTS - is_far]
     faults = [fault(columns[j], values[j], expected[j]) for j in wrong]
-    if is_extreme and not is_pulled:
+    if is_far:
         deviations[wrong] = 0
         sizes = np.where(flagged | np.isnan(values), 0, np.abs(deviations))
-        far = _largest(sizes, spectrum, _MINOR)[: max(1, _MOST_FAULTS - len(wrong))]
+        far = _largest(sizes, spectrum, _MINOR)[: _MOST_FAULTS - len(wrong)]
         extremes = [fault(columns[j], values[j], model.center_[j], is_typical=True) for j in far]
         faults = faults + extremes if is_off else extremes + faults
     n_more = int(flagged.sum() - flagged[wrong].sum())
