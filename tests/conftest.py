@@ -68,6 +68,12 @@ def xp(request, monkeypatch):
     return _backend(request.param)
 
 
+@pytest.fixture(autouse=True)
+def _screen_small_tables_too(monkeypatch):
+    """Most tests' tables are so small that they would be solved whole, and test no screening."""
+    monkeypatch.setattr("sharpel_gpu.core.sharpel.screening._LEAST_RATIOS", 0)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

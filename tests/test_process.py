@@ -50,6 +50,16 @@ def test_heavy_libraries_load_only_when_needed():
     assert run(f"import sharpel_gpu; {show}\n{FIT}\n{show}").split() == ["[]", "['numba']"]
 
 
+def test_a_small_fit_compiles_no_screening():
+    code = """
+import sys, numpy as np, sharpel_gpu
+X = np.random.default_rng(0).normal(size=(150, 6))
+lines = [sharpel_gpu.fit_line(X, screen=screen) for screen in (True, False)]
+print(lines[0].objective == lines[1].objective, "sharpel_gpu.kernels.tangent.cpu" in sys.modules)
+"""
+    assert run(code) == "True False"
+
+
 def test_compiled_code_is_cached(tmp_path):
     code = FIT + KERNEL + "print(len(kernel.stats.cache_misses))"
     assert [run(code, NUMBA_CACHE_DIR=str(tmp_path)) == "0" for _ in range(2)] == [False, True]

@@ -41,11 +41,14 @@ _BRACKET_SIGMAS = 4.0
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
+def has_quick_medians(table: Table) -> bool:
+    """Say whether whole columns are at hand, and their medians are found without a sort."""
+    return isinstance(table, LocalTable) and kernels.selects_medians(table.like)
+
+
 def brackets_pay(table: Table) -> bool:
     """Say whether brackets save time: by sorting less, or by fetching less from other machines."""
-    if isinstance(table, LocalTable) and kernels.selects_medians(table.like):
-        return False
-    return table.n_rows > _LEAST_ROWS_TO_BRACKET
+    return not has_quick_medians(table) and table.n_rows > _LEAST_ROWS_TO_BRACKET
 
 
 def take_columns(block: Block, which: slice | Array) -> Array:

@@ -1,5 +1,6 @@
 """The hot primitives: their contracts, and the one place that chooses among their bodies."""
 
+import functools
 import importlib
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -18,6 +19,8 @@ SUMMATION_DEPTH = 68
 #: The Numba kernel reads whole vectors; other row counts cost it a padded copy on each call.
 ROW_MULTIPLE = 16
 
+_imported = functools.cache(importlib.import_module)
+
 
 def _bodies(primitive: str, like: Array, *, has_cuda: bool = True) -> Any:
     """Return the module with the fastest body of a primitive for the library of `like`."""
@@ -26,7 +29,7 @@ def _bodies(primitive: str, like: Array, *, has_cuda: bool = True) -> Any:
         body = "cpu"
     elif has_cuda and array_api_compat.is_cupy_array(like):
         body = "cuda"
-    return importlib.import_module(f"{__name__}.{primitive}.{body}")
+    return _imported(f"{__name__}.{primitive}.{body}")
 
 
 def cuda_programs() -> list[Any]:

@@ -8,16 +8,19 @@ from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.table import Table
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, DType, full, namespace
+from sharpel_gpu.core.selection import has_quick_medians
 from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets
 
 # A round's bookkeeping for one pair costs about as much as sorting a few rows. Granting a round
 # for this many rows keeps screening a small part of the fit even where it drops nothing.
 _ROWS_PER_ROUND = 12
 _MOST_ROUNDS = 24
+# Fewer ratios are solved in the time that a race takes to start, and with less to compile.
+_LEAST_RATIOS = 2**17
 # The kernels take pivots in fours.
 _PIVOT_MULTIPLE = 4
-# The most pairs that a block may grow to, so as to read tall data less often.
-_PAIRS_OUT_OF_CACHE = 2**18
+# The pairs in a block, and the most that it may grow to, so as to read tall data less often.
+_PAIRS_IN_CACHE, _PAIRS_OUT_OF_CACHE = 2**17, 2**18
 # The pairs in progress on all threads together, in budgets of the table. It bounds the memory.
 _BUDGETS_AT_ONCE = 12
 
@@ -146,7 +149,8 @@ class _Race:
     def run(self, pivots: Array, advance: Callable[[float], None]) -> Array:
         """Return the survivors among `pivots`, which come with the most promising first."""
         # A block's state should stay in cache; but each block reads all the data once more.
-        in_cache = self._table.budget // self._table.n_columns
+        budget = self._table.budget
+        in_cache = max(min(budget, _PAIRS_IN_CACHE), budget // 2) // self._table.n_columns
         worth_a_read = min(self._table.n_rows // 32, _PAIRS_OUT_OF_CACHE // self._table.n_columns)
         block_size = min(max(1, in_cache, worth_a_read), pivots.shape[0] + _PIVOT_MULTIPLE - 1)
         while True:
@@ -174,6 +178,12 @@ class Screen:
         self._repeated = repeated
         self._first_tier: Bounder | None = None
 
+    def _pays(self, count: int, tier: int) -> bool:
+        table = self._table
+        if has_quick_medians(table) and count * table.n_rows * table.n_columns < _LEAST_RATIOS:
+            return False
+        return count > 1 and table.n_rows >= _ROWS_PER_ROUND * (1 + 2 * tier)
+
     def _bounder(self, tier: int, dtype: DType) -> Bounder:
         if tier or not self._repeated:
             return Bounder(self._table, self._norms, dtype)
@@ -197,7 +207,7 @@ class Screen:
         record = bounds.append if self._repeated else lambda _: None
         tiers = [xp.float32] if norms.dtype == xp.float32 else [xp.float32, xp.float64]
         for tier, dtype in enumerate(tiers):
-            if pivots.shape[0] < 2 or self._table.n_rows < _ROWS_PER_ROUND * (1 + 2 * tier):
+            if not self._pays(pivots.shape[0], tier):
                 break
             # A pivot's own column costs it nothing, so large columns tend to win.
             pivots = xp.take(pivots, xp.argsort(-xp.take(norms, pivots)))

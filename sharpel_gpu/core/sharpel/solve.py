@@ -120,9 +120,7 @@ def _forces_at_zero(block: Block, pivot: int) -> Arrays:
     """Return how hard each slope is pulled off zero, and how hard its zero cells hold it there."""
     xp, pivot_column = namespace(block.columns), block.columns[pivot, :]
     signs = xp.sign(block.columns)
-    return xp.sum(signs * pivot_column, axis=1), xp.sum(
-        (1 - signs**2) * xp.abs(pivot_column), axis=1
-    )
+    return signs @ pivot_column, xp.astype(signs == 0, signs.dtype) @ xp.abs(pivot_column)
 
 
 def _narrowed(block: Block, which: Array) -> Block:

@@ -16,10 +16,12 @@ from sharpel_gpu.kernels.doubles import LANES, Pointer, four, load, pointer, sto
 from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen, inlined, inner, padded
 
 # The share of a pair's gap by which a tangent is expected to lift its floor. The first gap is
-# measured up to a guess of the minimum, and later ones up to the least value seen.
-_FIRST_YIELD, _LATER_YIELD = 0.95, 0.6
+# measured up to a guess of the minimum, and later ones up to the least value seen. Their yield is
+# divided by the round's growing step, so that stragglers do not take a round for a few pairs.
+_FIRST_YIELD, _LATER_YIELD = 0.95, 1.1
 # However close the race, the narrowest pairs, with this share of all gaps, can wait.
 _LEAST_WAITING = 0.01
+_SAMPLED_GAPS = 256
 _FIELDS = len(Pairs._fields)
 
 doubles.teach(rules.where, rules.larger, rules.smaller, rules.root)
@@ -28,14 +30,14 @@ _opened, _narrowed = inlined(rules.opened), inlined(rules.narrowed)
 
 @inner
 def _widest_waiting(gaps: Pointer, width: int, allowance: float) -> float:
-    """Return a size such that the gaps up to it add up to nearly `allowance`, and to no more."""
+    """Return a size such that the gaps up to it add up to about `allowance`."""
     size = found = allowance / width
-    factor = 16.0
+    factor, stride = 16.0, max(width // _SAMPLED_GAPS, 1)
     for _ in range(5):
         below = four(0.0)
-        for at in range(0, width, LANES):
+        for at in range(0, width, LANES * stride):
             below = below + where(load(gaps, at) <= size * factor, load(gaps, at), 0.0)
-        if total(below) <= allowance:
+        if total(below) * stride <= allowance:
             size = found = size * factor
         factor = math.sqrt(factor)
     return found
@@ -67,7 +69,7 @@ def _tighten(
     count, least_upper = 0, math.inf
     for row in range(n_pivots):
         own = pointer(traits, 3 * row)
-        each = Traits(own[0], own[1], own[2])
+        each = Traits(four(own[0]), four(own[1]), four(own[2]))
         source = pointer(old, row * old_fields * width)
         target, trials = pointer(new, count * new.shape[1] * width), pointer(slopes, count * width)
         pivot = pointer(pivots, 0)[row]
@@ -107,7 +109,7 @@ def _tighten(
         count += 1
 
         aim = min(limit, least_upper) if has_tangents else limit
-        needed = (aim - low) / (_LATER_YIELD if has_tangents else _FIRST_YIELD)
+        needed = (aim - low) / (_LATER_YIELD / now.step if has_tangents else _FIRST_YIELD)
         allowance = max(total(open_gaps) - needed, _LEAST_WAITING * total(open_gaps))
         widest = _widest_waiting(gaps, width, min(allowance, total(open_gaps) * 0.99))
         if has_tangents:  # A loose `least` promises too much, so patience shrinks with each round.

@@ -73,11 +73,11 @@ def opened(pull: Array, traits: Traits, now: Round) -> tuple[Pairs, Array]:
     is_sure = (size > traits.pull_error) & (steepness > 0.0)
     falls, rises = is_sure & (pull > 0.0), is_sure & (pull < 0.0)
 
-    size = smaller(size, 1.0)
-    penalty, rest = smaller(size, traits.penalty), 1.0 - size * size
-    stride = 1.0 - (1.0 - traits.stride) * rest
-    spread, kept = root(rest), root(1.0 - penalty * penalty)
-    trial = larger(size - penalty * spread / larger(kept, 1e-9), 0.0) * stride
+    size, penalty = smaller(size, 1.0), smaller(traits.penalty, 1.0)
+    rest, kept = 1.0 - size * size, root(1.0 - penalty * penalty)
+    stride, spread = 1.0 - (1.0 - traits.stride) * rest, root(rest)
+    gain = where(size > penalty, 1.0 - spread * kept - penalty * size, 0.0)
+    trial = larger(size - spread * (penalty / larger(kept, 1e-9)), 0.0) * stride
     trial = trial + smaller(trial * _MOST_OVERSHOOT, rest * (_OVERSHOOT * now.scatter))
     # Where no tangent is known, the asymptote |v| − 1 stands in.
     pairs = Pairs(
@@ -91,7 +91,7 @@ def opened(pull: Array, traits: Traits, now: Round) -> tuple[Pairs, Array]:
         zero + 1.0,
         where(pull < 0.0, -trial, trial),
     )
-    return pairs, 1.0 - stride * (1.0 - spread * kept - penalty * size)
+    return pairs, 1.0 - stride * gain
 
 
 def narrowed(
