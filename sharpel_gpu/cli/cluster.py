@@ -61,7 +61,9 @@ def as_chunks(table: Table, client: Any, n_threads: int | None, stack: ExitStack
             np.array(table.values[start : start + rows]) for start in range(0, table.n_rows, rows)
         ]
         warnings.filterwarnings("ignore", "Sending large graph")
-        return client.persist(dask.array.concatenate([dask.array.from_array(p, -1) for p in parts]))
+        held = client.persist(dask.array.concatenate([dask.array.from_array(p, -1) for p in parts]))
+        # Dask 2025.1's to_delayed loses the chunks of an array whose last step is persist.
+        return held.map_blocks(np.asarray, meta=meta)
     if client is not None:
         _require_shared_file(client, table)
     return dask.array.from_array(table.values, (rows, -1), name=False, meta=meta, fancy=False)

@@ -155,6 +155,13 @@ def test_transform_reads_as_the_fit_did(sharpel, name, flags):
     pd.testing.assert_frame_equal(pd.read_csv("new/scores.csv"), pd.read_csv("out/scores.csv"))
 
 
+def test_the_fits_colour_does_not_name_new_rows(sharpel):
+    birds = INPUTS / "units_differ.csv"
+    sharpel("fit", birds, "--color", "mass_g", "-o", "out")
+    sharpel("transform", "out/model.npz", birds, "-o", "new")
+    assert list(pd.read_csv("new/scores.csv"))[:3] == ["row", "bird", "PC1"]
+
+
 def test_a_transposed_model_matches_rows_by_name_and_takes_plain_files(sharpel):
     spectra = pd.read_csv(INPUTS / "samples_in_columns.csv", index_col=0)
     sharpel("fit", INPUTS / "samples_in_columns.csv", "--transpose", "-o", "out")

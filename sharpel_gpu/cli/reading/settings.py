@@ -20,6 +20,9 @@ def options_from(given: dict[str, Any]) -> ReadOptions:
 
 def remembered(options: ReadOptions, table: Table) -> dict[str, Any]:
     """Return what a model keeps of how `table` was read: all but the rows that were skipped."""
+    roles = dict(table.set_aside)
+    if table.color in roles and not options.label:
+        roles[table.color] = EXCLUDED  # It coloured the rows, and must not come to name them.
     earlier = Earlier(
         options.sheet,
         options.encoding,
@@ -28,8 +31,8 @@ def remembered(options: ReadOptions, table: Table) -> dict[str, Any]:
         options.header_row,
         options.no_header,
         # By name, since a number or a range may mean other columns in the next file.
-        [name for name, role in table.set_aside.items() if role == EXCLUDED],
-        [name for name, role in table.set_aside.items() if role == LABEL],
+        [name for name, role in roles.items() if role == EXCLUDED],
+        [name for name, role in roles.items() if role == LABEL],
     )
     return {"na": list(options.na), "transpose": options.transpose} | asdict(earlier)
 
