@@ -5,7 +5,7 @@ import platform
 import statistics
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -14,33 +14,79 @@ from unittest import mock
 import numba
 import numpy as np
 
-from sharpel_gpu import kernels
+from benchmarks.tables import verdict
+from sharpel_gpu import fit_line, kernels, project
 from sharpel_gpu._execution import threads
 from sharpel_gpu.core.sharpel import line
 from sharpel_gpu.kernels import simd
+from sharpel_gpu.kernels.doubles import load, multiply_add, pointer, total
+from sharpel_gpu.kernels.tangent import cpu
 
 RESULTS = Path(__file__).parent / "results"
 
 
-def hardware() -> str:
-    """Name the CPU, the threads in use and the main libraries."""
+def cpu_name() -> str:
+    """Name the CPU, and the vectors that the kernel uses on it."""
     import llvmlite.binding as llvm
 
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []
     names = (entry.split(":")[1].strip() for entry in lines if entry.startswith("model name"))
+    return (
+        f"{next(names, platform.processor())} ({llvm.get_host_cpu_name()}, {simd.host_plan_name()})"
+    )
+
+
+def hardware() -> str:
+    """Name the CPU, the threads in use and the main libraries."""
     libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "numba", "scikit-learn"))
     return (
-        f"{next(names, platform.processor())} ({llvm.get_host_cpu_name()}), "
-        f"{threads.default_thread_count()} of {os.cpu_count()} cores; "
+        f"{cpu_name()}, {threads.default_thread_count()} of {os.cpu_count()} cores; "
         f"Python {platform.python_version()}, {libraries}"
     )
 
 
+@dataclass
+class Session:
+    """Which cases to run, and what their figures came to beside the project's bars."""
+
+    patterns: Sequence[str] = ()
+    bars: list[list[str]] = field(default_factory=list)
+    all_agree: bool = True
+
+    def wants(self, label: str) -> bool:
+        """Say whether a label holds one of the patterns, but for spaces, commas and × for x."""
+
+        def plain(text: str) -> str:
+            return text.lower().replace("×", "x").replace(",", "").replace(" ", "")
+
+        return not self.patterns or any(plain(each) in plain(label) for each in self.patterns)
+
+    def titled(self, title: str) -> str:
+        """Add the CPU to a table's title."""
+        return f"{title}: {cpu_name()}, {threads.default_thread_count()} threads"
+
+    def agreement(self, agree: bool) -> str:
+        """Note whether some answers agree, and word it."""
+        self.all_agree &= agree
+        return "yes" if agree else "NO"
+
+    def at_least(self, what: str, figure: float, bar: float) -> None:
+        """Note a figure that should reach `bar`."""
+        self.bars.append([what, f"{figure:,.2f}", verdict(f"≥ {bar:,.4g}", figure >= bar)])
+
+    def at_most(self, what: str, figure: float, bar: float) -> None:
+        """Note a figure that should not pass `bar`."""
+        self.bars.append([what, f"{figure:,.2f}", verdict(f"≤ {bar:,.4g}", figure <= bar)])
+
+
 def load_kernels() -> None:
-    """Compile or load the CPU kernel in both precisions, so that no timing includes that."""
-    for dtype in (np.float32, np.float64):
-        kernels.tangents(np.ones((1, 8), dtype), np.array([0]), np.ones((1, 1)))
+    """Compile or load the CPU kernels, in both precisions, so that no timing includes that."""
+    rows = np.random.default_rng(0).normal(size=(300, 60))
+    for each in (rows, rows + 1e5):
+        fit_line(each, device="cpu")
+    kernels.deflated(rows, rows[:, 0])
+    project(rows, rows[:2])
 
 
 def _once(call: Callable[[], Any]) -> tuple[Any, float]:
@@ -58,75 +104,72 @@ def timed(call: Callable[[], Any], patience: float = 3.0) -> tuple[Any, float]:
     return result, first if first > patience else in_turn([call], patience)[0]
 
 
-def in_turn(calls: Sequence[Callable[[], Any]], patience: float = 3.0) -> list[float]:
+def in_turn(
+    calls: Sequence[Callable[[], Any]], patience: float = 3.0, least_rounds: int = 3
+) -> list[float]:
     """Return the median times of calls that take turns, so that a busy spell slows all alike."""
     rounds: list[list[float]] = []
-    while len(rounds) < 3 or sum(map(sum, rounds)) < patience:
+    while len(rounds) < least_rounds or sum(map(sum, rounds)) < patience:
         rounds.append([_once(call)[1] for call in calls])
     return [statistics.median(times) for times in zip(*rounds, strict=True)]
 
 
 @dataclass
 class Work:
-    """What one fit did."""
+    """What one fit did. An element is one row of one pair of columns."""
 
-    elements: int = 0
+    tangent_elements: int = 0
+    origin_elements: int = 0
     pivots_sorted: int = 0
-    kernel_seconds: float = 0.0  # during which at least one thread was in the kernel
+    kernel_seconds: float = 0.0  # in the two kernels
     seconds: float = 0.0
 
 
 def inspected(call: Callable[[], Any]) -> Work:
-    """Run a fit, and count its kernel calls and sorted pivots."""
-    work, tangents, solve = Work(), kernels.tangents, line.solve_pivots
-    spans: list[tuple[float, float, int]] = []
+    """Run a fit on one thread, and count its kernels' work and its sorted pivots."""
+    work, solve = Work(), line.solve_pivots
 
-    def counted_tangents(columns: np.ndarray, pivots: np.ndarray, slopes: np.ndarray) -> Any:
-        started = time.perf_counter()
-        result = tangents(columns, pivots, slopes)
-        spans.append((started, time.perf_counter(), slopes.size * columns.shape[1]))
+    def clocked(kernel: Callable[..., Any], *args: Any) -> Any:
+        result, seconds = _once(lambda: kernel(*args))
+        work.kernel_seconds += seconds
         return result
+
+    def tangents(columns: np.ndarray, pivots: np.ndarray, slopes: np.ndarray) -> Any:
+        work.tangent_elements += np.count_nonzero(slopes == slopes) * columns.shape[1]
+        return clocked(cpu.tangents, columns, pivots, slopes)
+
+    def origin_pulls(columns: np.ndarray, pivots: np.ndarray) -> Any:
+        work.origin_elements += columns.size * len(pivots)
+        return clocked(cpu.origin_pulls, columns, pivots)
 
     def counted_solve(table: Any, pivots: list[int], *args: Any, **kwargs: Any) -> Any:
         work.pivots_sorted += len(pivots)
         return solve(table, pivots, *args, **kwargs)
 
     with (
-        mock.patch.object(kernels, "tangents", counted_tangents),
+        mock.patch.multiple(kernels, tangents=tangents, origin_pulls=origin_pulls),
         mock.patch.object(line, "solve_pivots", counted_solve),
+        mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
     ):
-        reached = started = time.perf_counter()
-        call()
-        work.seconds = time.perf_counter() - started
-    for start, stop, elements in sorted(spans):
-        work.elements += elements
-        work.kernel_seconds += max(0.0, stop - max(start, reached))
-        reached = max(reached, stop)
+        _, work.seconds = _once(call)
     return work
 
 
 @numba.njit(nogil=True)
 def _multiply_add_chains(seeds: np.ndarray, steps: int) -> float:
     """Run ten independent chains of vector multiply-adds, which hide each other's latency."""
-    x = simd.load(seeds, 0, 0)
-    a, b, c = simd.load(seeds, 1, 0), simd.load(seeds, 2, 0), simd.load(seeds, 3, 0)
-    d, e, f = simd.load(seeds, 4, 0), simd.load(seeds, 5, 0), simd.load(seeds, 6, 0)
-    g, h, i = simd.load(seeds, 7, 0), simd.load(seeds, 8, 0), simd.load(seeds, 9, 0)
-    j = simd.load(seeds, 10, 0)
-    step = simd.multiply_subtract
+    start, step = pointer(seeds, 0), multiply_add
+    x, a, b, c = load(start, 0), load(start, 4), load(start, 8), load(start, 12)
+    d, e, f, g = load(start, 16), load(start, 20), load(start, 24), load(start, 28)
+    h, i, j = load(start, 32), load(start, 36), load(start, 40)
     for _ in range(steps):
         a, b, c, d, e = step(a, x, x), step(b, x, x), step(c, x, x), step(d, x, x), step(e, x, x)
         f, g, h, i, j = step(f, x, x), step(g, x, x), step(h, x, x), step(i, x, x), step(j, x, x)
-    return simd.sum_lanes(step(step(step(a, b, c), d, e), step(f, g, h), step(i, j, x)))
+    return total(a + b + c + d + e + f + g + h + i + j)
 
 
 def multiply_adds_per_second() -> float:
-    """Measure how many float32 multiply-adds all cores together manage, in 256-bit vectors."""
-    seeds = np.random.default_rng(0).uniform(0.1, 0.9, (11, 8)).astype(np.float32)
-    count, steps = threads.default_thread_count(), 20_000_000
+    """Measure how many float32 multiply-adds one core manages, in 256-bit vectors."""
+    seeds, steps = np.random.default_rng(0).uniform(0.1, 0.9, 44), 20_000_000
     _multiply_add_chains(seeds, 1)
-    with threads.using_threads(count):
-        _, seconds = timed(
-            lambda: threads.parallel_map(lambda _: _multiply_add_chains(seeds, steps), range(count))
-        )
-    return count * steps * 10 * 8 / seconds
+    return steps * 10 * 8 / timed(lambda: _multiply_add_chains(seeds, steps), 0.5)[1]

@@ -1,9 +1,10 @@
-"""Time sharpel_gpu beside pcaL1, a plain NumPy sort and scikit-learn's PCA, and check its bars."""
+"""Time sharpel_gpu beside pcaL1, a NumPy sort, scikit-learn's PCA and another checkout."""
 
 import argparse
 import functools
 import math
-from collections.abc import Iterator
+import warnings
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,11 +12,13 @@ import numpy as np
 from sklearn import datasets
 from sklearn.decomposition import PCA
 
-from benchmarks import limits
+from benchmarks import jobs, limits
 from benchmarks.datasets import hard_cases, planted_line
 from benchmarks.measure import (
     RESULTS,
+    Session,
     Work,
+    cpu_name,
     hardware,
     inspected,
     load_kernels,
@@ -23,15 +26,15 @@ from benchmarks.measure import (
     timed,
 )
 from benchmarks.peers import r_package_version, run_r
-from benchmarks.tables import duration, print_table, verdict
+from benchmarks.tables import duration, print_table
 from sharpel_gpu import SharpElPCA, fit_line
 from sharpel_gpu._execution.devices import gpu_problem
 
 OURS = "sharpel_gpu"
-# The kernel spends five vector instructions on an element. A core with two multiply-add units, as
-# recent x86 cores have, is taken to issue at most four vector instructions a cycle.
-_KERNEL_INSTRUCTIONS = 5
-_PEAK_PER_MULTIPLY_ADD = 2
+CONTENDERS = ("pcaL1", "NumPy sort", "screen=False", "scikit-learn PCA")
+SECTIONS = ("fits", "jobs", "paths", "threads", *limits.SECTIONS)
+# The multiply-adds for each element of a tangent; one at slope zero takes one.
+_TANGENT_MULTIPLY_ADDS = 3
 
 
 class Case(NamedTuple):
@@ -62,11 +65,11 @@ def cases(*, full: bool) -> Iterator[Case]:
     """Yield the cases. Each has its own seeded generator, so none depends on the others."""
     rng = functools.partial(np.random.default_rng, 0)
     if full:
-        yield Case("section 6.1", planted_line(rng(), 2000, 2000).rows, bar=800)
-    yield Case("section 6.1", planted_line(rng(), 2000, 300).rows, bar=400)
-    yield Case("Gaussian noise", rng().normal(size=(2000, 300)), bar=250)
+        yield Case("section 6.1", planted_line(rng(), 2000, 2000).rows, bar=1500)
+    yield Case("section 6.1", planted_line(rng(), 2000, 300).rows, bar=600)
+    yield Case("Gaussian noise", rng().normal(size=(2000, 300)), bar=350)
     yield Case("section 6.1", planted_line(rng(), 100, 500).rows, bar=100)
-    yield Case("section 6.1", planted_line(rng(), 100_000, 20).rows, bar=150)
+    yield Case("section 6.1", planted_line(rng(), 100_000, 20).rows, bar=300)
     yield Case("section 6.1", planted_line(rng(), 2000, 150).rows, k=5)
     yield Case("digits", datasets.load_digits().data, k=5)
     yield Case("breast cancer", datasets.load_breast_cancer().data, k=5)
@@ -103,53 +106,56 @@ def our_objectives(case: Case, device: str = "cpu", *, screen: bool = True) -> n
     return SharpElPCA(case.k, center=False, screen=screen, device=device).fit(case.rows).objectives_
 
 
-def run_case(case: Case, *, peer: bool) -> Outcome:
+def run_case(case: Case, contenders: Collection[str]) -> Outcome:
     """Time every contender that is there, and compare their objectives with ours."""
     ours = functools.partial(our_objectives, case)
     runs = {OURS: timed(ours)}
-    work = sorted((inspected(ours) for _ in range(5)), key=lambda each: each.seconds)[2]
+    work = sorted((inspected(ours) for _ in range(3)), key=lambda each: each.seconds)[1]
     if gpu_problem() is None:
         runs["on the GPU"] = timed(lambda: ours("cuda"))
-    if peer:
+    if "pcaL1" in contenders:
         call = f"sharpel1pca(X, {case.k}, center = FALSE)$minobjectives"
         repeats = 3 if case.rows.size * case.rows.shape[1] * case.k < 5e7 else 1
         value, seconds = run_r("pcaL1", call, {"X": case.rows}, repeats=repeats)
         runs["pcaL1"] = value.ravel(), seconds
-    runs["NumPy sort"] = timed(lambda: sort_every_pivot(case.rows, case.k))
-    runs["screen=False"] = timed(lambda: ours(screen=False))
+    if "NumPy sort" in contenders:
+        runs["NumPy sort"] = timed(lambda: sort_every_pivot(case.rows, case.k))
+    if "screen=False" in contenders:
+        runs["screen=False"] = timed(lambda: ours(screen=False))
     # An objective is a difference of sums of the data, and cannot be more exact than they are.
     noise = 1e-14 * np.abs(case.rows).sum()
     agree = all(
         np.allclose(found, runs[OURS][0], rtol=1e-9, atol=noise) for found, _ in runs.values()
     )
-    runs["scikit-learn PCA"] = timed(lambda: PCA(case.k, random_state=0).fit(case.rows), 1.0)
+    if "scikit-learn PCA" in contenders:
+        runs["scikit-learn PCA"] = timed(lambda: PCA(case.k, random_state=0).fit(case.rows), 1.0)
     return Outcome(case, {name: seconds for name, (_, seconds) in runs.items()}, agree, work)
 
 
-def _speed_row(outcome: Outcome) -> list[str]:
+def _speed_row(outcome: Outcome, session: Session) -> list[str]:
     case, seconds = outcome.case, outcome.seconds
-    ratio = seconds.get("pcaL1", math.nan) / seconds[OURS]
-    against_peer = ["not run", ""]
+    against_peer = "not run"
     if "pcaL1" in seconds:
-        against_peer = [
-            f"{ratio:,.0f}×",
-            verdict(f"{case.bar}×", ratio >= case.bar) if case.bar else "",
-        ]
-    agree = "yes" if outcome.agree else "NO"
-    return [case.label, *map(duration, seconds.values()), *against_peer, agree]
+        against_peer = f"{(ratio := seconds['pcaL1'] / seconds[OURS]):,.0f}×"
+        if case.bar:
+            session.at_least(f"{case.label}, against pcaL1", ratio, case.bar)
+    if "screen=False" in seconds:
+        ratio = seconds[OURS] / seconds["screen=False"]
+        session.at_most(f"Screened / unscreened, {case.label}", ratio, limits.WORST_SCREENING)
+    times = map(duration, seconds.values())
+    return [case.label, *times, against_peer, session.agreement(outcome.agree)]
 
 
 def _work_row(outcome: Outcome, peak: float) -> list[str]:
     case, work = outcome.case, outcome.work
-    passes = work.elements / (case.k * case.rows.size * case.rows.shape[1])
-    rate = work.elements / work.kernel_seconds
+    passes = work.tangent_elements / (case.k * case.rows.size * case.rows.shape[1])
+    multiply_adds = _TANGENT_MULTIPLY_ADDS * work.tangent_elements + work.origin_elements
     return [
         case.label,
         f"{passes:.1f}",
         f"{work.pivots_sorted / case.k:.1f}",
         f"{work.kernel_seconds / work.seconds:.0%}",
-        f"{1e9 / rate:.3f}",
-        f"{_KERNEL_INSTRUCTIONS * rate / peak:.0%}",
+        f"{multiply_adds / work.kernel_seconds / peak:.0%}" if multiply_adds else "",
     ]
 
 
@@ -170,32 +176,64 @@ def plot(outcomes: list[Outcome], path: Path) -> None:
     figure.savefig(path, dpi=100)
 
 
-def main() -> None:
-    """Print the tables and write the figure. Exit with an error if any objectives disagree."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--full", action="store_true", help="add 2000 × 2000: about half an hour")
-    parser.add_argument("--figure", type=Path, default=RESULTS / "speed.png")
-    options = parser.parse_args()
-    peer = r_package_version("pcaL1")
-    print(hardware())
-    print(f"pcaL1 {peer}" if peer else "pcaL1 is not installed, so no bar against it is checked.")
-    print(f"No GPU column: {problem}" if (problem := gpu_problem()) else "With a GPU.", flush=True)
-
-    load_kernels()
-    outcomes = [run_case(case, peer=bool(peer)) for case in cases(full=options.full)]
-    header = ["Table", *outcomes[0].seconds, "Against pcaL1", "Bar", "Objectives agree"]
-    print_table("Fits", header, map(_speed_row, outcomes))
-    peak = _PEAK_PER_MULTIPLY_ADD * multiply_adds_per_second()
+def fits(session: Session, options: argparse.Namespace, contenders: Collection[str]) -> None:
+    """Print the table of single fits and that of their work, and draw the figure."""
+    chosen = [case for case in cases(full=options.full) if session.wants(case.label)]
+    if not (outcomes := [run_case(case, contenders) for case in chosen]):
+        return
     print_table(
-        "Work for each line",
-        ["Table", "Passes", "Pivots sorted", "Kernel's time", "ns an element", "Of vector peak"],
+        session.titled("Fits"),
+        ["Table", *outcomes[0].seconds, "Against pcaL1", "Objectives agree"],
+        (_speed_row(outcome, session) for outcome in outcomes),
+    )
+    peak = multiply_adds_per_second()
+    print_table(
+        f"Work for each line: {cpu_name()}, one thread",
+        ["Table", "Passes", "Pivots sorted", "Kernels' time", "Of multiply-add peak"],
         (_work_row(outcome, peak) for outcome in outcomes),
     )
     plot(outcomes, options.figure)
-    screening = {o.case.label: o.seconds[OURS] / o.seconds["screen=False"] for o in outcomes}
-    limits.report(screening, peer=bool(peer))
-    if not all(outcome.agree for outcome in outcomes):
-        raise SystemExit("Some objectives disagree.")
+
+
+def _options() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--sections", nargs="+", choices=SECTIONS, default=SECTIONS, help="run only these")
+    add("--cases", nargs="+", default=(), help="run only rows whose label holds one, as 2000x300")
+    add("--contenders", nargs="*", choices=CONTENDERS, default=CONTENDERS, help="of the fits")
+    add("--against", type=Path, metavar="CHECKOUT", help="run the jobs in this checkout too")
+    add("--full", action="store_true", help="add the fit of 2000 × 2000: about half an hour")
+    add("--figure", type=Path, default=RESULTS / "speed.png")
+    options = parser.parse_args()
+    if options.against and not (options.against / "sharpel_gpu" / "__init__.py").is_file():
+        parser.error(f"{options.against} has no folder sharpel_gpu. Give the top of a checkout.")
+    return options
+
+
+def main() -> None:
+    """Print the tables and write the figure. Exit with an error if any answers disagree."""
+    options = _options()
+    session, version = Session(options.cases), r_package_version("pcaL1")
+    contenders = [name for name in options.contenders if version or name != "pcaL1"]
+    print(hardware())
+    print(f"pcaL1 {version}" if version else "pcaL1 is not installed.")
+    print(f"No GPU column: {problem}" if (problem := gpu_problem()) else "With a GPU.", flush=True)
+
+    warnings.simplefilter("ignore", UserWarning)  # What a fit says of these tables is known.
+    load_kernels()
+    if "fits" in options.sections:
+        fits(session, options, contenders)
+    if "jobs" in options.sections:
+        jobs.whole_jobs(session, options.against)
+    if "paths" in options.sections:
+        jobs.paths(session)
+    if "threads" in options.sections:
+        jobs.serial_shares(session)
+    limits.report(session, options.sections, peer="pcaL1" in contenders)
+    if session.bars:
+        print_table("The project's own bars", ["What", "Measured", "Bar"], session.bars)
+    if not session.all_agree:
+        raise SystemExit("Some answers disagree.")
 
 
 if __name__ == "__main__":

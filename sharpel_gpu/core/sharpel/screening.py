@@ -16,7 +16,7 @@ from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets
 _ROWS_PER_ROUND = 12
 _MOST_ROUNDS = 24
 # Fewer ratios are solved in the time that a race takes to start, and with less to compile.
-_LEAST_RATIOS = 2**17
+_LEAST_RATIOS = 2**18
 # The kernels take pivots in fours.
 _PIVOT_MULTIPLE = 4
 # The pairs in a block, and the most that it may grow to, so as to read tall data less often.
