@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
-from sharpel_gpu import RobustPCA, SharpElPCA, plot
+from sharpel_gpu import RobustPCA, SharpElPCA, penalty_path, plot
 from sharpel_gpu.plot._axis import fitted_axis
 from sharpel_gpu.plot._columns import find_spectrum, shortened
 from tests.spectra import spectra
@@ -166,6 +166,16 @@ def test_penalty_path_names_the_columns_that_last(ax):
         plot.penalty_path(path, ["a", "b"])
     with pytest.raises(TypeError, match="not a ndarray"):
         plot.penalty_path(X)
+
+
+def test_a_real_penalty_path(ax):
+    path = penalty_path(X)
+    plot.penalty_path(path, ax=ax)
+    assert legend(ax) == list("0123")
+    assert_allclose(
+        [line.get_xydata() for line in ax.lines],
+        [np.c_[path.penalties, each] for each in path.coefficients.T],
+    )
 
 
 @pytest.mark.parametrize("far", [1e3, 1e12, 1e100])
