@@ -34,8 +34,12 @@ def test_kernels_match_the_definition(rng, body, dtype):
         residuals = slopes[:, :, None] * columns[pivots, None] - columns
         expected = np.abs(residuals).sum(-1), (np.sign(residuals) * columns[pivots, None]).sum(-1)
         for asked in (np.ones((b, m), bool), rng.random((b, m)) < 0.4):
-            found = tangents(columns, pivots, np.where(asked, slopes, np.nan))
-            np.testing.assert_array_equal(np.array(found)[:, asked], np.array(expected)[:, asked])
+            for size in (2.0, 2.0**-8):  # Residuals below 2 take a quicker way.
+                found = tangents(columns * dtype(size), pivots, np.where(asked, slopes, np.nan))
+                error = np.abs(np.array(found) / size - expected)[:, asked]
+                assert np.all(
+                    error <= (size < 1) * 8 * np.finfo(dtype).eps * (expected[0].max() + 19 * n)
+                )
         columns[rng.random((m, n)) < 0.2] = 0
         pulls, _ = origin_pulls(columns, pivots)
         np.testing.assert_array_equal(pulls, columns[pivots] @ np.sign(columns).T)

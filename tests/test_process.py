@@ -26,7 +26,7 @@ pivot = sharpel_gpu.fit_line(X, n_threads=2).pivot
 KERNEL = """
 from sharpel_gpu.kernels import simd
 plan = simd.PLANS[simd.host_plan_name()]
-kernel = sharpel_gpu.kernels.tangent.cpu.tangent_loop(plan.bits, plan.has_vpsign)
+kernel = sharpel_gpu.kernels.tangent.cpu.tangent_loop(plan.bits, True)
 """
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork and signals")
 

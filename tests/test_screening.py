@@ -108,3 +108,18 @@ def test_many_blocks_of_pivots_give_the_line_that_sorting_does(monkeypatch, kind
     found = fit_line(X, penalty=penalty, n_threads=3)
     assert (found.pivot, found.objective) == (expected.pivot, expected.objective)
     np.testing.assert_array_equal(found.coefficients, expected.coefficients)
+
+
+def test_screening_rests_while_it_drops_nothing(rng, monkeypatch):
+    # Copies of one large column come first and tie, although the winner is none of them.
+    line_of_many = np.outer(rng.normal(size=30), rng.uniform(1, 2, 150))
+    copies = np.tile(4 * rng.normal(size=(30, 1)), 24)
+    X = np.hstack([copies, line_of_many + 0.01 * rng.normal(size=(30, 150))])
+    expected, opened, screened = fit_line(X, screen=False), Bounder.opened, []
+    monkeypatch.setattr(batches, "_HOST_ELEMENTS", 24 * 174)
+    monkeypatch.setattr(
+        Bounder, "opened", lambda *args: screened.extend(args[1].tolist()) or opened(*args)
+    )
+    found = fit_line(X, n_threads=1)
+    assert 16 < len(screened) < 120
+    assert (found.pivot, found.objective) == (expected.pivot, expected.objective)

@@ -26,7 +26,7 @@ class Plan(NamedTuple):
 
     bits: int  # of a vector
     tile_columns: int  # of one `add_signed_sums`: as many as the registers hold
-    has_vpsign: bool = False  # AVX2 makes a sign in one instruction by this; the others by copysign
+    has_vpsign: bool = False  # which makes a sign that keeps zeros in one instruction
 
 
 PLANS = {
@@ -58,10 +58,11 @@ def host_plan_name() -> str:
 class _Emitter:
     """Writes vector instructions on the rows of one flat matrix."""
 
-    def __init__(self, builder: Any, start: Any, bits: int, has_vpsign: bool) -> None:
-        self.builder, self._start, self._has_vpsign = builder, start, has_vpsign
-        self.element = start.type.pointee
-        self.lanes = bits // (64 if isinstance(self.element, ir.DoubleType) else 32)
+    def __init__(self, builder: Any, start: Any, bits: int) -> None:
+        self.builder, self._start, self.element = builder, start, start.type.pointee
+        self._width = 64 if isinstance(self.element, ir.DoubleType) else 32
+        self.below_two = 2 - 2.0 ** (-52 if self._width == 64 else -23)
+        self.lanes = bits // self._width
         self.kind = ir.VectorType(self.element, self.lanes)
         builder.function.attributes.add("optsize")  # Unrolled, these loops spill their registers.
 
@@ -74,20 +75,28 @@ class _Emitter:
         first = builder.bitcast(builder.gep(self._start, [offset]), self.kind.as_pointer())
         return lambda step: builder.load(builder.gep(first, [step]), align=1)
 
-    def double_sign(self, vector: Any, *, keep_zeros: bool) -> Any:
-        """Return ±2 with the signs of `vector`. A zero may give zero, and does if asked to."""
+    def double_sign(self, vector: Any, *, has_vpsign: bool) -> Any:
+        """Return twice the signs of `vector`, and zero for +0."""
         builder, twos = self.builder, ir.Constant(self.kind, [2.0] * self.lanes)
-        if self._has_vpsign:  # Negated as an integer, the bits of 2.0 are those of −2.0.
+        if has_vpsign:  # Negated as an integer, the bits of 2.0 are those of −2.0.
             words = ir.VectorType(ir.IntType(32), 8)
             operands = builder.bitcast(twos, words), builder.bitcast(vector, words)
             return builder.bitcast(call(builder, "llvm.x86.avx2.psign.d", *operands), self.kind)
         signs, zeros = call(builder, "llvm.copysign", twos, vector), ir.Constant(self.kind, None)
-        if keep_zeros:
-            return builder.select(builder.fcmp_ordered("==", vector, zeros), zeros, signs)
-        return signs
+        return builder.select(builder.fcmp_ordered("==", vector, zeros), zeros, signs)
 
-    def summed(self, count: int, steps: Any, factors: Callable[[Any], Any]) -> Any:
-        """Return `count` sums as one float64 vector. Each step yields two factors for each sum."""
+    def quick_sign(self, vector: Any) -> Any:
+        """Return `below_two` with the signs of `vector`; but NaN for a size of 2 or more.
+
+        Setting all bits but the top two takes one instruction, which any vector unit can run.
+        """
+        words = ir.VectorType(ir.IntType(self._width), self.lanes)
+        low_bits = ir.Constant(words, [2 ** (self._width - 2) - 1] * self.lanes)
+        builder = self.builder
+        return builder.bitcast(builder.or_(builder.bitcast(vector, words), low_bits), self.kind)
+
+    def summed(self, count: int, steps: Any, factors: Callable[[Any], Any], unit: float) -> Any:
+        """Return `count` sums over `unit`, in float64. Each step yields two factors for each."""
         builder = self.builder
         sums = [
             cgutils.alloca_once_value(builder, ir.Constant(self.kind, None)) for _ in range(count)
@@ -99,7 +108,7 @@ class _Emitter:
         wide = ir.VectorType(ir.DoubleType(), count)
         totals = shuffle(builder, totals, totals, list(range(count)))
         totals = totals if totals.type == wide else builder.fpext(totals, wide)
-        return builder.fmul(totals, ir.Constant(wide, [0.5] * count))
+        return builder.fmul(totals, ir.Constant(wide, [1 / unit] * count))
 
     def _lane_totals(self, vectors: list[Any]) -> Any:
         """Add up the lanes of each vector by halving, two vectors to an instruction."""
@@ -131,29 +140,33 @@ def _index(number: int) -> Any:
 
 @intrinsic(prefer_literal=True)
 def add_tangents(
-    _: Any, cells: Any, offsets: Any, slopes: Any, steps: Any, sums: Any, bits: Any, vpsign: Any
+    _: Any, cells: Any, offsets: Any, slopes: Any, steps: Any, sums: Any, bits: Any, quick: Any
 ) -> Any:
     """Add Σ s·r and Σ s·x of TILE_PAIRS pairs to `sums`, where r = v·x − y and s is its sign.
 
     `offsets` says where in `cells` the x and the y of each pair start. Both are `steps` vectors.
+    If `quick`, a residual of 2 or more, which is rare in columns of unit norm, gives NaN.
     """
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> None:
-        emit = _Emitter(builder, args[0], bits.literal_value, vpsign.literal_value)
+        emit = _Emitter(builder, args[0], bits.literal_value)
         readers = [emit.reader(offset) for offset in emit.entries(args[1], 2 * TILE_PAIRS)]
+        sign_of, unit = functools.partial(emit.double_sign, has_vpsign=False), 2.0
+        if quick.literal_value:
+            sign_of, unit = functools.partial(emit.quick_sign), emit.below_two
         trials = [splat(builder, v, emit.lanes) for v in emit.entries(args[2], TILE_PAIRS)]
 
         def factors(step: Any) -> Any:
             for slope, read_x, read_y in zip(trials, readers[::2], readers[1::2], strict=True):
                 x = read_x(step)
                 residual = call(builder, "llvm.fmuladd", slope, x, builder.fneg(read_y(step)))
-                sign = emit.double_sign(residual, keep_zeros=False)
+                sign = sign_of(residual)
                 yield sign, residual
                 yield sign, x
 
-        emit.add_to(args[4], emit.summed(2 * TILE_PAIRS, args[3], factors))
+        emit.add_to(args[4], emit.summed(2 * TILE_PAIRS, args[3], factors, unit))
 
-    return types.none(cells, offsets, slopes, types.intp, sums, bits, vpsign), build
+    return types.none(cells, offsets, slopes, types.intp, sums, bits, quick), build
 
 
 @intrinsic(prefer_literal=True)
@@ -166,16 +179,18 @@ def add_signed_sums(
     """
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> None:
-        emit = _Emitter(builder, args[0], bits.literal_value, vpsign.literal_value)
+        emit = _Emitter(builder, args[0], bits.literal_value)
         x_readers = [emit.reader(offset) for offset in emit.entries(args[1], TILE_PIVOTS)]
         y_readers = [emit.reader(offset) for offset in emit.entries(args[2], width.literal_value)]
 
         def factors(step: Any) -> Any:
-            signs = [emit.double_sign(read(step), keep_zeros=True) for read in y_readers]
+            signs = [
+                emit.double_sign(read(step), has_vpsign=vpsign.literal_value) for read in y_readers
+            ]
             for read in x_readers:
                 x = read(step)
                 yield from ((sign, x) for sign in signs)
 
-        emit.add_to(args[4], emit.summed(TILE_PIVOTS * len(y_readers), args[3], factors))
+        emit.add_to(args[4], emit.summed(TILE_PIVOTS * len(y_readers), args[3], factors, 2.0))
 
     return types.none(cells, xs, ys, types.intp, sums, bits, vpsign, width), build

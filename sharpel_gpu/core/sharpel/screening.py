@@ -1,13 +1,14 @@
 """Prove most pivots to be losers, so that only a few need sorting."""
 
+import math
 import threading
 from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import even_slices
-from sharpel_gpu._execution.table import Table
+from sharpel_gpu._execution.table import Arrays, Table, side_by_side
 from sharpel_gpu._execution.threads import parallel_map
-from sharpel_gpu._support.arrays import Array, DType, full, namespace
+from sharpel_gpu._support.arrays import Array, DType, count_true, full, namespace
 from sharpel_gpu.core.selection import has_quick_medians
 from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets
 
@@ -17,6 +18,9 @@ _ROWS_PER_ROUND = 12
 _MOST_ROUNDS = 24
 # Fewer ratios are solved in the time that a race takes to start, and with less to compile.
 _LEAST_RATIOS = 2**18
+# After a block of at least so many pivots in which none was dropped, only one block in so many is
+# screened, until that changes.
+_LEAST_TO_JUDGE, _PROBE_EVERY = 16, 5
 # The kernels take pivots in fours.
 _PIVOT_MULTIPLE = 4
 # The pairs in a block, and the most that it may grow to, so as to read tall data less often.
@@ -64,8 +68,9 @@ class _Race:
         self._penalty, self._record = penalty, record
         self._rounds = 1 + min(table.n_rows // _ROWS_PER_ROUND, _MOST_ROUNDS)
         self._lock = threading.Lock()
-        self._finished: list[tuple[Array, Array]] = []  # pivots, and their last lower bounds
+        self._finished: list[Arrays] = []  # pivots, and their last lower bounds
         self._parked: tuple[Brackets, int] | None = None  # the leader, and its rounds so far
+        self._is_futile = False  # whether the last block lost no pivot
 
     def _alive(self, pivots: Array, lower: Array) -> Array:
         # Negated, so that a bound that is not a number lets its pivot through.
@@ -82,67 +87,79 @@ class _Race:
             self.ceiling = self._xp.minimum(self.ceiling, best)
         return state
 
-    def _undecided(self, state: Brackets, round_index: int) -> Brackets:
-        """Leave out the pivots that are dropped, and those that more rounds would not help."""
+    def _undecided(self, state: Brackets, round_index: int, finished: list[Arrays]) -> Brackets:
+        """Leave out the pivots that are dropped, and finish those that no round would help."""
         alive = self._alive(state.pivots, state.lower)
         margin = self._bounder.margin(state.pivots, state.upper)
         # Bounds this close are mostly margin.
         settled = (state.upper - state.lower <= 3 * margin) | (round_index == self._rounds)
-        # The rest are recorded with a bound that drops them, which saves a wait for the device.
-        lower = self._xp.where(settled, state.lower, self._xp.inf)
-        self._finished.append((state.pivots, lower))
+        # The rest are listed with a bound that drops them, which saves a wait for the device.
+        finished.append((state.pivots, self._xp.where(settled, state.lower, math.inf)))
         return _rows_where(state, alive & ~settled)
 
-    def _tighten(self, state: Brackets, round_index: int, *, may_park: bool) -> None:
+    def _tighten(self, state: Brackets, round_index: int, *, may_park: bool) -> Arrays:
         """Take rounds until each pivot is dropped or finished, or only the leader is left.
 
         The leader needs tighter bounds only if it turns out to have a rival, so it is parked.
+        Returns the finished pivots, and their last lower bounds.
         """
-        while (
-            state.pivots.shape[0] and (state := self._undecided(state, round_index)).pivots.shape[0]
-        ):
+        finished: list[Arrays] = [(state.pivots[:0], state.lower[:0])]
+        while state.pivots.shape[0]:
+            state = self._undecided(state, round_index, finished)
             is_alone = may_park and state.pivots.shape[0] == 1 and round_index > 1
             if is_alone and bool(self._least_upper(state) <= self.ceiling):
                 with self._lock:
                     former, self._parked = self._parked, (state, round_index)
                 if former is None:
-                    return
+                    break
                 (state, round_index), may_park = former, False
-                continue
-            limits = self.ceiling + self._tolerances
-            state = self._judged(*self._bounder.tightened(state, limits, round_index))
-            round_index += 1
+            elif state.pivots.shape[0]:
+                limits = self.ceiling + self._tolerances
+                state = self._judged(*self._bounder.tightened(state, limits, round_index))
+                round_index += 1
+        return side_by_side(finished)
 
     def _survivors(self) -> Array:
         parked = [(self._parked[0].pivots, self._parked[0].lower)] if self._parked else []
         pivots, lower = map(self._xp.concat, zip(*self._finished, *parked, strict=True))
         return pivots[self._alive(pivots, lower)]
 
+    def _screen(self, block: Array, *, is_last: bool) -> None:
+        limits = self.ceiling + self._tolerances
+        finished = self._tighten(
+            self._judged(*self._bounder.opened(block, self._penalty, limits)), 0, may_park=True
+        )
+        self._finished.append(finished)
+        if not is_last:
+            self._is_futile = (
+                block.shape[0] == count_true(self._alive(*finished)) >= _LEAST_TO_JUDGE
+            )
+
     def _run(self, pivots: Array, block_size: int, advance: Callable[[float], None]) -> Array:
         self._finished, self._parked = [(pivots[:0], self._tolerances[:0])], None
+        self._is_futile = False
         count, unit = pivots.shape[0], _PIVOT_MULTIPLE if block_size >= _PIVOT_MULTIPLE else 1
 
-        def screen(units: slice) -> None:
-            stop = min(unit * units.stop, count)
-            limits = self.ceiling + self._tolerances
-            self._tighten(
-                self._judged(
-                    *self._bounder.opened(pivots[unit * units.start : stop], self._penalty, limits)
-                ),
-                0,
-                may_park=True,
-            )
-            advance(stop / count)
+        blocks = even_slices(-(-count // unit), block_size // unit)
+
+        def screen(index: int) -> None:
+            block = pivots[unit * blocks[index].start : min(unit * blocks[index].stop, count)]
+            if self._is_futile and index % _PROBE_EVERY:
+                self._finished.append((block, full(block.shape, -math.inf, self._tolerances)))
+            else:
+                self._screen(block, is_last=index == len(blocks) - 1)
+            advance((index + 1) / len(blocks))
 
         # The most promising pivots go first and alone, to set a low ceiling.
-        blocks = even_slices(-(-count // unit), block_size // unit)
-        screen(blocks[0])
+        screen(0)
         pairs = block_size * self._table.n_columns
-        parallel_map(screen, blocks[1:], max(1, _BUDGETS_AT_ONCE * self._table.budget // pairs))
+        parallel_map(
+            screen, range(1, len(blocks)), max(1, _BUDGETS_AT_ONCE * self._table.budget // pairs)
+        )
         survivors = self._survivors()
         if self._parked and survivors.shape[0] > 1:
             parked, self._parked = self._parked, None
-            self._tighten(*parked, may_park=False)
+            self._finished.append(self._tighten(*parked, may_park=False))
             return self._survivors()
         return survivors
 

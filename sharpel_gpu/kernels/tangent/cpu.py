@@ -30,8 +30,8 @@ _SHORTEST_TASK, _LONGEST_TASK = 2**23, 2**26
 
 
 @functools.cache
-def tangent_loop(bits: int, has_vpsign: bool) -> Any:
-    """Return the compiled loop of `tangents` for one plan."""
+def tangent_loop(bits: int, quick: bool) -> Any:
+    """Return the compiled loop of `tangents`. It says whether all its sums are numbers."""
 
     def accumulate(
         columns: np.ndarray,
@@ -44,8 +44,8 @@ def tangent_loop(bits: int, has_vpsign: bool) -> Any:
         integers: np.ndarray,
         trials: np.ndarray,
         sums: np.ndarray,
-    ) -> None:
-        n_columns, n_rows = columns.shape
+    ) -> bool:
+        (n_columns, n_rows), is_sound = columns.shape, True
         lanes = bits // (8 * columns.itemsize)
         strip = _STRIP_VECTORS * lanes
         group = min(_COLUMN_BYTES // (min(strip, n_rows) * columns.itemsize), _PANEL)
@@ -72,11 +72,13 @@ def tangent_loop(bits: int, has_vpsign: bool) -> Any:
                         steps,
                         pointer(wide, 2 * at),
                         bits,
-                        has_vpsign,
+                        quick,
                     )
             for at in range(count):
                 pointer(values, 0)[places[at]] = wide[2 * at]
                 pointer(subgradients, 0)[places[at]] = wide[2 * at + 1]
+                is_sound &= wide[2 * at] == wide[2 * at]
+        return is_sound
 
     return compiled(accumulate)
 
@@ -159,8 +161,7 @@ def tangents(
     columns: np.ndarray, pivots: np.ndarray, slopes: np.ndarray, plan: Plan | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate the primitive; see `sharpel_gpu.kernels.tangents`."""
-    plan = plan or simd.PLANS[simd.host_plan_name()]
-    accumulate = tangent_loop(plan.bits, plan.has_vpsign)
+    bits = (plan or simd.PLANS[simd.host_plan_name()]).bits
     columns, pivots, slopes = _whole_vectors(columns), frozen(pivots, np.int64), frozen(slopes)
     values, subgradients = np.zeros((2, *slopes.shape))
 
@@ -168,7 +169,9 @@ def tangents(
         most = len(pivots[some]) * min(stop - first, _PANEL) + TILE_PAIRS
         room = np.zeros(3 * most, np.int64), np.zeros(most, columns.dtype), np.zeros(2 * most)
         outputs = values[some], subgradients[some]
-        accumulate(columns, pivots[some], slopes[some], *outputs, first, stop, *room)
+        args = columns, pivots[some], slopes[some], *outputs, first, stop, *room
+        if not tangent_loop(bits, True)(*args):
+            tangent_loop(bits, False)(*args)
 
     _in_tasks(run, columns, len(pivots))
     return values, subgradients
