@@ -76,13 +76,19 @@ def _attempt(
 
 
 def in_batches(
-    function: Callable[[slice], tuple[Array, ...]], count: int, size: int, axis: int = 0
+    function: Callable[[slice], tuple[Array, ...]],
+    count: int,
+    size: int,
+    axis: int = 0,
+    at_once: int | None = None,
 ) -> tuple[Array, ...]:
     """Call `function` on slices of range(count), on all threads, and join each of its results.
 
-    A batch that runs out of memory is halved and tried again.
+    At most `at_once` run at a time. A batch that runs out of memory is halved and tried again.
     """
-    attempts = parallel_map(functools.partial(_attempt, function), even_slices(count, size))
+    attempts = parallel_map(
+        functools.partial(_attempt, function), even_slices(count, size), at_once
+    )
     results = [each for part in attempts for each in part]
     if len(results) == 1:
         return results[0]

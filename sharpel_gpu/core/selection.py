@@ -35,6 +35,8 @@ from sharpel_gpu.kernels.median.weights import WHOLE, integer_weights, tie_slack
 
 # Up to this many rows, sorting whole columns is as quick.
 _LEAST_ROWS_TO_BRACKET = 1024
+# Whole columns are gathered, divided, and copied with their weights.
+_COPIES_OF_A_BATCH, _LEAST_AT_ONCE = 4, 4
 
 # Half the bracket, in standard deviations of the sample median's rank: one miss in 16,000.
 _BRACKET_SIGMAS = 4.0
@@ -47,8 +49,17 @@ def has_quick_medians(table: Table) -> bool:
 
 
 def brackets_pay(table: Table) -> bool:
-    """Say whether brackets save time: by sorting less, or by fetching less from other machines."""
-    return not has_quick_medians(table) and table.n_rows > _LEAST_ROWS_TO_BRACKET
+    """Say whether brackets save sorting, or fetching from other machines, or memory."""
+    if has_quick_medians(table):
+        return table.n_rows > table.budget and table.n_columns < 2 * _COPIES_OF_A_BATCH
+    return table.n_rows > _LEAST_ROWS_TO_BRACKET
+
+
+def by_whole_columns(table: Table, function: Callable[[slice], Arrays], axis: int = 0) -> Arrays:
+    """Call `function` on batches of columns, so few at once that their copies fit in the table."""
+    size = max(1, table.budget // table.n_rows)
+    at_once = max(_LEAST_AT_ONCE if size > 1 else 2, table.n_columns // (_COPIES_OF_A_BATCH * size))
+    return in_batches(function, table.n_columns, size, axis, at_once)
 
 
 def take_columns(block: Block, which: slice | Array) -> Array:
@@ -202,11 +213,7 @@ def _bracketed_medians(table: Table, segments: Segments, which: slice, size: int
 def table_medians(table: Table, segments: Segments, *, bracket: bool = True) -> Arrays:
     """Return the lower and upper weighted medians for every column, each of shape (m,)."""
     if not bracket or not brackets_pay(table):
-        return in_batches(
-            lambda which: sorted_medians(table, segments, which),
-            table.n_columns,
-            table.budget // table.n_rows,
-        )
+        return by_whole_columns(table, lambda which: sorted_medians(table, segments, which))
     # This size makes the sample and the gathered values about equally many.
     size = int(2 * table.n_rows ** (2 / 3))
     return in_batches(

@@ -17,7 +17,13 @@ from sharpel_gpu._support.arrays import (
     or_one,
     to_numpy,
 )
-from sharpel_gpu.core.selection import Segments, brackets_pay, table_medians, take_columns
+from sharpel_gpu.core.selection import (
+    Segments,
+    brackets_pay,
+    by_whole_columns,
+    table_medians,
+    take_columns,
+)
 from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 
 # A threshold lies this share of the pivot's norm above the true one, clear of a tied median.
@@ -59,7 +65,7 @@ def _sort_whole_columns(table: Table, pivots: Array, penalty: float) -> Arrays:
             _, slopes = kernels.weighted_medians(values, weights, slack)
             return slopes, kernels.absolute_sums(columns, pivot_columns, slopes)
 
-        return in_batches(for_columns, table.n_columns, table.budget // table.n_rows, axis=1)
+        return by_whole_columns(table, for_columns, axis=1)
 
     return in_batches(for_pivots, pivots.shape[0], pivots_per_batch(table))
 
