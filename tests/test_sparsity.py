@@ -2,7 +2,10 @@ import numpy as np
 import pytest
 
 from sharpel_gpu import fit_line, penalty_path
+from sharpel_gpu._execution.table import LocalTable, column_norms
 from sharpel_gpu._support.arrays import to_numpy
+from sharpel_gpu.core.sharpel.deflation import fit_lines
+from sharpel_gpu.core.sharpel.line import Search
 from tests.awkward import KINDS, draw
 
 
@@ -64,3 +67,20 @@ def test_the_smallest_tables(X):
 def test_bad_penalties(penalties, message):
     with pytest.raises(ValueError, match=message):
         penalty_path(np.eye(3), penalties)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("most", [1, 4, 12])
+def test_max_nonzero_takes_no_more_penalty_than_it_needs(kind, most):
+    X = draw(kind, 1, 70, 13)
+    table = LocalTable.from_rows(X)
+    with np.errstate(all="ignore"):
+        lines = fit_lines(table, column_norms(table), 1, Search(max_nonzero=most))
+    (penalty,) = lines.penalties
+    line = fit_line(X, penalty=penalty, screen=False)
+    assert (lines.pivots, lines.objectives) == ([line.pivot], [line.objective])
+    assert np.count_nonzero(line.coefficients) <= most
+    clearance = 2e-9 * np.abs(X[:, line.pivot]).sum()
+    if penalty:
+        less = max(0.99 * penalty - clearance, 0)
+        assert np.count_nonzero(fit_line(X, penalty=less).coefficients) > most

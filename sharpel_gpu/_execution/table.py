@@ -4,7 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
 
-from sharpel_gpu._execution.batches import batch_elements, block_elements, even_slices
+import array_api_compat
+import numpy as np
+
+from sharpel_gpu._execution.batches import batch_elements, block_elements, even_slices, in_batches
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, full, namespace, transposed, widest_float
 
@@ -13,6 +16,7 @@ Arrays: TypeAlias = tuple[Array, ...]
 # Each block returns sums for every pair of columns; fewer rows would not pay for them.
 _LEAST_BLOCK_ROWS = 4096
 _LEAST_COLUMNS_PER_PASS = 32
+_LEAST_BAND_ROWS = 128
 
 
 class Block(NamedTuple):
@@ -67,9 +71,23 @@ def block_slices(rows: Array) -> list[slice]:
     return even_slices(n_rows, max(_LEAST_BLOCK_ROWS, block_elements(rows) // n_columns))
 
 
+def _columns_of(rows: Array) -> Array:
+    if not array_api_compat.is_numpy_array(rows) or rows.flags.f_contiguous:
+        return transposed(namespace(rows).astype(rows, widest_float(rows), copy=False))
+    # In bands of rows that stay in the cache, on all threads, and with no copy for the dtype.
+    columns = np.empty(rows.shape[::-1])
+
+    def copy(band: slice) -> None:
+        columns[:, band] = rows[band].T
+
+    band_rows = max(_LEAST_BAND_ROWS, batch_elements(rows) // 4 // rows.shape[1])
+    parallel_map(copy, even_slices(len(rows), band_rows))
+    return columns
+
+
 def load_block(rows: Array, weights: Array | None, part: slice) -> Block:
     """Turn some rows of an (n, m) array of any real dtype into a block in the widest float."""
-    columns = transposed(namespace(rows).astype(rows[part, :], widest_float(rows), copy=False))
+    columns = _columns_of(rows[part, :])
     if weights is None:
         return Block(columns)
     # Cells of no weight become zero: however large they were, they cannot overflow anything.
@@ -106,9 +124,16 @@ def row_weights(block: Block) -> Array:
     return block.weights
 
 
+def by_columns(function: Callable[[slice], Array], block: Block) -> Arrays:
+    """Join the results for slices of a block's columns: a wide block has work for every thread."""
+    n_columns, n_rows = block.columns.shape
+    size = block_elements(block.columns) // max(n_rows, 1)
+    return in_batches(lambda part: (function(part),), n_columns, size)
+
+
 def _absolute_sums(block: Block) -> Arrays:
-    xp = namespace(block.columns)
-    return (xp.sum(xp.abs(weighted(block).columns), axis=1),)
+    xp, columns = namespace(block.columns), weighted(block).columns
+    return by_columns(lambda part: xp.sum(xp.abs(columns[part, :]), axis=1), block)
 
 
 def column_norms(table: Table) -> Array:

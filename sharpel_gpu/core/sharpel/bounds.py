@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 from sharpel_gpu import kernels
-from sharpel_gpu._execution.table import Arrays, Block, Table
+from sharpel_gpu._execution.table import Arrays, Block, Table, by_columns
 from sharpel_gpu._support.arrays import (
     Array,
     DType,
@@ -63,7 +63,8 @@ def _normalised(block: Block, norms: Array, dtype: DType) -> Block:
 
 
 def _squares(block: Block) -> Arrays:
-    return (namespace(block.columns).sum(block.columns * block.columns, axis=1),)
+    xp, columns = namespace(block.columns), block.columns
+    return by_columns(lambda part: xp.sum(xp.square(columns[part, :]), axis=1), block)
 
 
 def _pulls(block: Block, pivots: Array) -> Arrays:
