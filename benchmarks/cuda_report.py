@@ -14,13 +14,11 @@ from pathlib import Path
 
 from sharpel_gpu.kernels.tangent.cuda import THREADS
 from tests.cuda.cases import PROGRAMS, TANGENTS
-from tests.cuda.compiler import Usage, compile_for, supported_architectures
+from tests.cuda.compiler import Usage, compile_for
 
 REGISTERS_PER_SM = 65_536
-#: Resident threads, and KiB of shared memory, of one multiprocessor.
+#: Resident threads, and KiB of shared memory, of one multiprocessor. nvdisasm 13 reads no older.
 SM_LIMITS = {
-    60: (2048, 64),
-    70: (2048, 96),
     75: (1024, 64),
     80: (2048, 164),
     86: (1536, 100),
@@ -73,8 +71,7 @@ def main() -> None:
     if not shutil.which("nvdisasm"):
         sys.exit("nvdisasm is not on the PATH. It comes with CUDA, or in nvidia-cuda-nvdisasm.")
     table: dict[str, list[str]] = {}
-    architectures = supported_architectures()
-    for architecture, program in itertools.product(architectures, PROGRAMS.values()):
+    for architecture, program in itertools.product(SM_LIMITS, PROGRAMS.values()):
         cubin, usages = compile_for(architecture, program)
         listing = disassemble(cubin) if program is TANGENTS else None
         for name, usage in usages.items():
@@ -85,7 +82,7 @@ def main() -> None:
                 cell += f" / {occupancy(usage, architecture):.0%}"
                 cell += f" / {instructions_per_element(listing, usage.symbol):.2f}"
             table.setdefault(name, [f"`{name}`", shared]).append(cell)
-    header = ["Kernel", "Shared memory", *(f"sm_{each}" for each in architectures)]
+    header = ["Kernel", "Shared memory", *(f"sm_{each}" for each in SM_LIMITS)]
     print("Registers / occupancy / inner-loop instructions per element\n")
     for row in [header, ["---"] * len(header), *table.values()]:
         print(f"| {' | '.join(row)} |")

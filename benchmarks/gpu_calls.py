@@ -11,7 +11,9 @@ only count, and the CPU's bodies supply the answers.
 import argparse
 import collections
 import importlib
+import logging
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +58,9 @@ def count_in_place_of_running() -> None:
     from sharpel_gpu import kernels
     from sharpel_gpu.kernels import cuda
 
+    # Nothing is compiled, and what the fits say of the data is beside the point.
+    logging.getLogger("sharpel_gpu").setLevel(logging.ERROR)
+    warnings.simplefilter("ignore", UserWarning)
     if hasattr(cuda, "Program"):
         cuda.Program.__call__ = lambda self, *case: _counted(
             self.launch, getattr(kernels, self.portable.__name__), *case

@@ -35,6 +35,11 @@ def small_fits(monkeypatch):
     monkeypatch.setattr(doctor, "_WARMING_SHAPE", (120, 6))
 
 
+@pytest.fixture
+def no_other_jobs(monkeypatch):
+    monkeypatch.setattr(doctor, "_other_results", lambda device: {})
+
+
 def test_importing_the_command_loads_nothing_heavy():
     code = "import sys, sharpel_gpu.cli.doctor; print({'numpy', 'cupy'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -90,7 +95,7 @@ def test_cards_that_cupy_does_not_see(monkeypatch, tmp_path, has_cupy, visible, 
 
 
 @pytest.mark.gpu
-@pytest.mark.usefixtures("small_fits")
+@pytest.mark.usefixtures("small_fits", "no_other_jobs")
 def test_a_card_that_cannot_compute_fails_and_the_others_are_still_checked(monkeypatch):
     import cupy
 
@@ -116,11 +121,13 @@ def test_each_gpu_is_described_compared_with_the_cpu_and_warmed(monkeypatch, tmp
     assert len(re.findall(r"100 x 10 same pivots.*CPU [\d.]+ s, GPU [\d.]+ s", output)) == count
     assert "10,000 x 3,000 cuda:0" in output
     assert output.count("other jobs same results") == count
-    assert all(gpus.is_compiled(0, kind) for kind in ("line", "sharpel", "transform"))
+    assert all(
+        gpus.is_compiled(0, kind) for kind in ("line", "sharpel", "robust", "transform", "cells")
+    )
 
 
 @pytest.mark.gpu
-@pytest.mark.usefixtures("small_fits")
+@pytest.mark.usefixtures("small_fits", "no_other_jobs")
 def test_a_kernel_that_fails_its_check_is_reported(monkeypatch):
     monkeypatch.setattr(cuda, "_problems", {})
     monkeypatch.setattr(cuda, "_self_check", lambda program: "is broken")
@@ -139,6 +146,8 @@ def test_other_answers_on_the_gpu_are_reported(monkeypatch):
         "_timed_fit",
         lambda data, device: timed_fit(data if device == "cpu" else data[1:], device),
     )
+    monkeypatch.setattr(doctor, "_other_results", lambda device: {"repair": len(device)})
     status, output = run()
     assert status == 1
     assert "100 x 10 FAILED" in output
+    assert "other jobs FAILED: other results than the CPU's: repair" in output

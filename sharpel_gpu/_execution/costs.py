@@ -14,6 +14,8 @@ _COPY_SECONDS = 2e-9
 _PAIR_SECONDS = 0.3e-9
 # The share of a job that more threads do not shorten.
 _SERIAL_SHARE = 0.1
+# No sample of a robust fit has more.
+_SAMPLE_ROWS = 2048
 
 
 class Job(NamedTuple):
@@ -23,34 +25,39 @@ class Job(NamedTuple):
     #: judgement of each cell), "product" (a few matrix products). And "median".
     kind: str
     shape: tuple[int, ...]
-    n_components: int = 1
+    n_components: int = 1  #: For a row map, the columns of its result.
     refine: str | None = None
     impute: bool = False
 
 
 class _Cost(NamedTuple):
-    lines: int  # Searches for a line, for each component.
-    value_seconds: float  # One core's other time, for each value and component.
-    compile_seconds: float  # With nothing in CuPy's cache.
-    table_bytes: int  # On the card, for each value of the table,
-    block_bytes: int  # and for each value of the block that is being worked on.
+    # One core's time:
+    lines: int = 0  # searches for a line, for each component
+    score_seconds: float = 0.0  # for each value and component
+    value_seconds: float = 0.0  # for each value
+    # With nothing in CuPy's cache:
+    compile_seconds: float = 0.0
+    # On the card, from `python -m benchmarks.gpu_memory` and rounded up. For each value
+    table_bytes: int = 0  # of the table,
+    block_bytes: int = 0  # of the block that is being worked on,
+    sample_bytes: int = 0  # and of the sample that a robust pattern is learned from.
 
 
-# The bytes are those of `python -m benchmarks.gpu_memory`, rounded up.
+_PATTERN = _Cost(score_seconds=20e-9, value_seconds=150e-9, sample_bytes=96)
 _COSTS = {
-    "line": _Cost(1, 30e-9, 30, 28, 24),
-    "sharpel": _Cost(1, 30e-9, 40, 36, 24),
-    "robust": _Cost(1, 100e-9, 40, 40, 40),
-    "transform": _Cost(0, 40e-9, 10, 16, 0),
-    "cells": _Cost(0, 20e-9, 10, 40, 40),
-    "product": _Cost(0, 0.2e-9, 0, 16, 0),
-    "median": _Cost(0, 20e-9, 0, 32, 0),
+    "line": _Cost(1, 30e-9, compile_seconds=30, table_bytes=28, block_bytes=24),
+    "sharpel": _Cost(1, 30e-9, compile_seconds=40, table_bytes=36, block_bytes=24),
+    "robust": _PATTERN._replace(compile_seconds=40, table_bytes=36, block_bytes=52),
+    "transform": _Cost(score_seconds=40e-9, compile_seconds=10, table_bytes=16),
+    "cells": _Cost(value_seconds=150e-9, compile_seconds=10, table_bytes=16),
+    "product": _Cost(score_seconds=0.2e-9, table_bytes=16),
+    "median": _Cost(value_seconds=20e-9, table_bytes=32),
 }
 # What an option adds to a fit.
 _OPTION_COSTS = {
-    "l1": _Cost(0, 300e-9, 0, 8, 0),
-    "trim": _Cost(0, 50e-9, 0, 0, 12),
-    "impute": _Cost(3, 300e-9, 0, 40, 40),
+    "l1": _Cost(score_seconds=300e-9, table_bytes=8),
+    "trim": _Cost(score_seconds=50e-9, block_bytes=12),
+    "impute": _PATTERN._replace(table_bytes=8, block_bytes=28),
 }
 
 
@@ -63,8 +70,8 @@ def _cost(job: Job) -> _Cost:
 def cpu_seconds(job: Job, threads: int) -> float:
     """Estimate the time on the CPU, within a factor of a few."""
     cost = _cost(job)
-    each = cost.lines * job.shape[-1] * _PAIR_SECONDS + cost.value_seconds
-    one_core = math.prod(job.shape) * job.n_components * each
+    each = cost.lines * job.shape[-1] * _PAIR_SECONDS + cost.score_seconds
+    one_core = math.prod(job.shape) * (job.n_components * each + cost.value_seconds)
     return one_core * (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / threads)
 
 
@@ -80,7 +87,11 @@ def compile_seconds(job: Job) -> float:
 
 def bytes_needed(job: Job) -> int:
     """Estimate the least device memory that the job takes at its peak, with its input."""
-    cost = _cost(job)
+    cost, n_rows = _cost(job), math.prod(job.shape[:-1])
     # A row's scores and distances count as further columns.
-    values = math.prod(job.shape[:-1]) * (job.shape[-1] + job.n_components + 2)
-    return cost.table_bytes * values + cost.block_bytes * min(values, batches.DEVICE_BLOCK_ELEMENTS)
+    width = job.shape[-1] + job.n_components + 2
+    return (
+        cost.table_bytes * n_rows * width
+        + cost.block_bytes * min(n_rows * width, batches.DEVICE_BLOCK_ELEMENTS)
+        + cost.sample_bytes * min(n_rows, _SAMPLE_ROWS) * width
+    )

@@ -151,7 +151,11 @@ def _other_results(device: str) -> dict[str, Any]:
     """Run each other kind of job, which leaves its kernels in CuPy's cache."""
     data = _table(_WARMING_SHAPE)
     model = sharpel_gpu.SharpElPCA(2, device=device).fit(data)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are of the data.
+        robust = sharpel_gpu.RobustPCA(2, device=device).fit(data)
     return {
+        "RobustPCA": robust.components_,
+        "repair": robust.repair(data[:100]),
         "fit_line": sharpel_gpu.fit_line(data, device=device).direction,
         "transform": model.transform(data[:100]),
         "outlier_map": model.outlier_map(data[:100]).orthogonal_distance,

@@ -1,5 +1,6 @@
 """Where calls compute, and what they do when memory is short. Also run on the stand-in."""
 
+import functools
 import weakref
 from contextlib import nullcontext
 from types import SimpleNamespace
@@ -8,7 +9,7 @@ import array_api_compat
 import numpy as np
 import pytest
 
-from sharpel_gpu import SharpElPCA, fit_line, kernels, project, weighted_median
+from sharpel_gpu import RobustPCA, SharpElPCA, fit_line, kernels, project, weighted_median
 from sharpel_gpu._execution import costs, devices, gpus
 from sharpel_gpu._support import arrays
 from tests.awkward import draw
@@ -252,3 +253,17 @@ def test_cuda_tensors_reach_cupy_and_return_by_dlpack(cupy, monkeypatch, device)
     assert returned.device == tensor.device
     assert min(returned.array.strides) > 0
     np.testing.assert_array_equal(returned.array.get(), 2 * X[::-1])
+
+
+@pytest.mark.parametrize("chunked", [False, True], ids=["in memory", "dask"])
+@pytest.mark.parametrize(
+    "make", [RobustPCA, functools.partial(SharpElPCA, missing="impute")], ids=["robust", "impute"]
+)
+def test_tables_with_gaps_give_the_answers_of_the_cpu(rng, make, chunked):
+    data = rng.normal(size=(150, 2)) @ rng.normal(size=(2, 8)) + 0.1 * rng.normal(size=(150, 8))
+    data[rng.random(data.shape) < 0.03] = np.nan
+    data[5, 3] = 9
+    given = pytest.importorskip("dask.array").from_array(data, (80, -1)) if chunked else data
+    found, expected = make(2, device="cuda").fit(given), make(2, device="cpu").fit(data)
+    np.testing.assert_allclose(found.components_, expected.components_, atol=1e-8)
+    np.testing.assert_allclose(found.transform(given), expected.transform(data), atol=1e-7)
