@@ -61,3 +61,10 @@ def hard_cases(rng: np.random.Generator, n: int, m: int) -> dict[str, np.ndarray
 def discordance(direction: np.ndarray, other: np.ndarray) -> float:
     """Return 1 − |cos| of the angle between two vectors."""
     return float(1 - abs(direction @ other) / np.linalg.norm(direction) / np.linalg.norm(other))
+
+
+def low_rank(
+    rng: np.random.Generator, n: int, m: int, k: int = 2, noise: float = 0.1
+) -> np.ndarray:
+    """Draw a normal table of rank k, plus normal noise."""
+    return rng.normal(size=(n, k)) @ rng.normal(size=(k, m)) + noise * rng.normal(size=(n, m))

@@ -122,7 +122,8 @@ def of_map(model: Model, distances: Array, cutoff: float, level: float) -> None:
         return
     xp = namespace(distances)
     share = float(xp.mean(xp.astype(distances > cutoff, distances.dtype)))
-    if share > 1 - level + _EXCESS_RATE:
+    # One flag is no rate, whatever the number of rows.
+    if share > 1 - level + _EXCESS_RATE and share * distances.shape[0] > 1.5:
         warn(
             f"{share:.0%} of these rows are beyond the orthogonal cut-off. With {n_rows:,} "
             f"training rows for {n_columns:,} columns, it is too low for new rows, and flags "

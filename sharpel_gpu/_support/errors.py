@@ -1,10 +1,8 @@
-"""Errors and warnings that carry more than a message."""
+"""Warnings that point at the user's code, and that can name rows."""
 
 import inspect
 import warnings
 from collections.abc import Callable, Sequence
-
-from sharpel_gpu._support.messages import listed
 
 _MOST_ROWS_NAMED = 5
 
@@ -39,19 +37,3 @@ def warn_of_empty_rows(rows: Sequence[int]) -> None:
     """Say that these rows have no cell to compute from."""
     text = "There is no observed cell in {rows}. Such a row gets NaN scores, and no flag."
     warn(RowWarning(text, list(rows)))
-
-
-class TooFewCellsError(ValueError):
-    """Some rows have fewer observed cells than there are components."""
-
-    def __init__(self, rows: list[int], needed: int) -> None:
-        super().__init__(rows, needed)
-        self.rows = rows
-        self.needed = needed
-
-    def __str__(self) -> str:
-        return (
-            f"Too few observed cells in row {listed(self.rows)} (counting from 0): scores on "
-            f"{self.needed} component(s) need at least {self.needed}. "
-            "Drop those rows, or use fewer components."
-        )

@@ -15,6 +15,11 @@ def is_rounding(spreads: Array, centers: Array, input_epsilon: float) -> Array:
     return spreads <= 4 * input_epsilon * namespace(centers).abs(centers)
 
 
+def scale_of_rounding(spreads: Array) -> Array:
+    """Return the scale of columns that vary by rounding alone: one, or what keeps that tiny."""
+    return namespace(spreads).maximum(spreads * 1e6, namespace(spreads).ones_like(spreads))
+
+
 def rounding_of(norms: Array, center: Array, input_epsilon: float) -> Rounding:
     """Bound the rounding in rows that were given in `input_epsilon` and then lost `center`.
 

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from sharpel_gpu._execution.devices import beside
-from sharpel_gpu._support.arrays import Array, lengths, namespace, transposed, within
+from sharpel_gpu._support.arrays import Array, lengths, namespace, or_one, transposed, within
 from sharpel_gpu.core import outliers
 from sharpel_gpu.core.model import Model, Pattern, RobustModel
 from sharpel_gpu.core.robust.cells import CUTOFF, Cells, Verdict, judge, standardised
@@ -55,18 +55,9 @@ def repair_of(rows: Array, pattern: Pattern) -> Array:
 
 
 def whitening(model: RobustModel) -> Array:
-    """Return the standard deviations of the scores; one where they are only rounding."""
+    """Return the standard deviations of the scores; one for a component beyond the data's rank."""
     with beside(model.components):
-        xp, sizes = namespace(model.components), model.explained_variance**0.5
-        return xp.where(
-            sizes
-            > sizes[0]
-            * 1e-7
-            * xp.min(model.pattern.unit / model.scale)
-            / xp.max(model.pattern.unit / model.scale),
-            sizes,
-            xp.ones_like(sizes),
-        )
+        return or_one(model.explained_variance**0.5)
 
 
 def scores_of(rows: Array, model: Model, pattern: Pattern, units: Array | None = None) -> Array:

@@ -8,11 +8,11 @@ from sharpel_gpu._support.arrays import Array, arange, namespace
 from sharpel_gpu.core.gaps import observed_cells
 from sharpel_gpu.core.model import Pattern
 from sharpel_gpu.core.robust import guard, rounds
-from sharpel_gpu.core.robust.cells import standardised
+from sharpel_gpu.core.robust.cells import CUTOFF, standardised
 from sharpel_gpu.core.robust.rank import count_factors
 from sharpel_gpu.core.robust.rounds import Sample, State
-from sharpel_gpu.core.robust.spread import at_least, ones_where
-from sharpel_gpu.core.robust.starts import best_start
+from sharpel_gpu.core.robust.spread import EFFICIENCY, at_least, ones_where
+from sharpel_gpu.core.robust.starts import best_start, grouped_start
 from sharpel_gpu.core.statistics import column_spread
 
 # The pattern only decides which cells and rows are wrong, and more rows would hardly change that.
@@ -28,6 +28,11 @@ _SETTLED = 0.02
 # In units. An exact fit goes on until its residuals are this small.
 _NEGLIGIBLE_NOISE = 1e-11
 _MOST_RECOUNTS = 3
+# More rows left out than the first share may be a group, if a factor is free to hold it. With more
+# than the second, those that were kept are no safe majority.
+_MOST_OUTLYING, _NO_MAJORITY = 0.32, 0.42
+# In logarithms: how far a regular group's errors may differ from the other rows', and raise those.
+_ALIKE, _HARMLESS = 0.5, 0.08
 # Beyond this a weight changes nothing but the risk of overflow.
 _LARGEST_MEAN_WEIGHT = 1e9
 
@@ -50,6 +55,7 @@ class Learned(NamedTuple):
     weights: Array  # (s,): counts of rows, and zero for an empty one
     counted: Array  # (s,): the same, but less for a crowd of identical rows
     kept: Array  # (s,), ones and zeros
+    grouped: bool  # as in `State`
     is_whole: bool  # whether the sample is all of the table
     n_rounds: int
 
@@ -75,10 +81,13 @@ def _with_rare_columns(units: guard.Units, rows: Array, table: Table) -> guard.U
     )
 
 
-def _settled(sample: Sample, size: int, tick: Callable[[], None]) -> tuple[State, int]:
-    """Fit `size` factors, and count the rounds."""
-    xp = namespace(sample.weights)
-    state, earlier, count = best_start(sample, size), 0.0, 0
+class _Fit(NamedTuple):
+    state: State
+    n_rounds: int
+
+
+def _settled(sample: Sample, state: State, tick: Callable[[], None]) -> _Fit:
+    xp, earlier, count = namespace(sample.weights), 0.0, 0
     while count < _MOST_ROUNDS:
         (state, noise), count = rounds.advanced(sample, state), count + 1
         tick()
@@ -86,22 +95,55 @@ def _settled(sample: Sample, size: int, tick: Callable[[], None]) -> tuple[State
         if count >= _LEAST_ROUNDS and float(xp.mean(xp.abs(noise - earlier))) < _SETTLED:
             break
         earlier = noise
-    return state, count
+    return _Fit(state, count)
 
 
-def _counted_and_settled(sample: Sample, most: int, tick: Callable[[], None]) -> tuple[State, int]:
+def _factors_among_kept(sample: Sample, state: State, most: int) -> int:
+    verdict = rounds.judged(sample, state)
+    expected = verdict.factors @ state.pattern.loadings + state.pattern.center
+    cleaned = namespace(expected).where(verdict.trusted > 0, sample.cells.values, expected)
+    return count_factors(cleaned, sample.weights * state.kept, sample.least_noise, most)
+
+
+def _left_out(sample: Sample, state: State) -> float:
+    return 1 - float(state.kept @ sample.weights / namespace(state.kept).sum(sample.weights))
+
+
+def _error_among(sample: Sample, state: State, kept: Array) -> float:
+    """Return the mean logarithm of the columns' prediction errors in some rows."""
+    widths = rounds.column_scales(sample, rounds.judged(sample, state).residuals, kept)
+    errors = at_least(widths * rounds.prediction_errors(state.pattern), _NEGLIGIBLE_NOISE)
+    return float(namespace(errors).mean(namespace(errors).log(errors)))
+
+
+def _of_size(sample: Sample, size: int, tick: Callable[[], None]) -> _Fit:
+    """Fit `size` factors. Rows that are too many to be outliers are tried as regular groups."""
+    fit = _settled(sample, best_start(sample, size), tick)
+    lost = _left_out(sample, fit.state)
+    if lost <= _MOST_OUTLYING or (
+        lost <= _NO_MAJORITY and _factors_among_kept(sample, fit.state, size) == size
+    ):
+        return fit
+    other = _settled(sample, grouped_start(sample, size), tick)
+    kept = fit.state.kept
+    before, after = (_error_among(sample, each.state, kept) for each in (fit, other))
+    holds_them = (
+        _left_out(sample, other.state) < lost / 2
+        and abs(_error_among(sample, other.state, 1 - kept) - after) < _ALIKE
+        and (lost > _NO_MAJORITY or after - before < _HARMLESS)
+    )
+    return _Fit(other.state if holds_them else fit.state, fit.n_rounds + other.n_rounds)
+
+
+def _counted(sample: Sample, most: int, tick: Callable[[], None]) -> _Fit:
     """Count the factors and fit them in turn: outliers look like factors, and hide others."""
-    xp = namespace(sample.weights)
     tame = guard.shortened(guard.guarded(sample.cells, sample.weights), sample.weights)
     size = count_factors(tame, sample.weights, sample.least_noise, most, rough=True)
-    fits: dict[int, tuple[State, int]] = {}
+    fits: dict[int, _Fit] = {}
     while size not in fits and len(fits) <= _MOST_RECOUNTS:
-        state, _ = fits[size] = _settled(sample, size, tick)
-        verdict = rounds.judged(sample, state)
-        expected = verdict.factors @ state.pattern.loadings + state.pattern.center
-        cleaned = xp.where(verdict.trusted > 0, sample.cells.values, expected)
-        size = count_factors(cleaned, sample.weights * state.kept, sample.least_noise, most)
-    return fits[size][0] if size in fits else state, sum(count for _, count in fits.values())
+        fit = fits[size] = _of_size(sample, size, tick)
+        size = _factors_among_kept(sample, fit.state, most)
+    return _Fit(fits.get(size, fit).state, sum(each.n_rounds for each in fits.values()))
 
 
 def learn(lesson: Lesson, n_factors: int | None) -> Learned:
@@ -125,10 +167,12 @@ def learn(lesson: Lesson, n_factors: int | None) -> Learned:
         1, min(_MOST_FACTORS, n_columns - 1, int(float(xp.sum(counted)) + 0.5) // _ROWS_A_FACTOR)
     )
     if n_factors is None or n_factors >= n_columns:
-        state, n_rounds = _counted_and_settled(sample, most, lesson.tick)
+        state, n_rounds = _counted(sample, most, lesson.tick)
     else:
-        state, n_rounds = _settled(sample, min(n_factors, most), lesson.tick)
-    pattern = state.pattern._replace(
-        center=units.center + state.pattern.center * units.unit, unit=units.unit
-    )
-    return Learned(pattern, rows, weights, counted, state.kept, is_whole, n_rounds)
+        state, n_rounds = _of_size(sample, min(n_factors, most), lesson.tick)
+    intercepts, _, loadings, noise, n_rows = state.pattern
+    # Noise that was estimated from few rows gives residuals the tails of Student's t.
+    freedom = max(EFFICIENCY * (n_rows - loadings.shape[0] - 1), 4.0)
+    noise = noise * (1 + (CUTOFF**2 + 1) / (4 * freedom))
+    pattern = Pattern(units.center + intercepts * units.unit, units.unit, loadings, noise, n_rows)
+    return Learned(pattern, rows, weights, counted, state.kept, state.grouped, is_whole, n_rounds)

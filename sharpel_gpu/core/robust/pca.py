@@ -6,16 +6,16 @@ from typing import NamedTuple
 from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table, row_weights
 from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace, transposed
 from sharpel_gpu.core import outliers
-from sharpel_gpu.core.model import Pattern, RobustModel, Spectrum
-from sharpel_gpu.core.outliers import is_rounding
+from sharpel_gpu.core.model import Model, Pattern, RobustModel, Spectrum
 from sharpel_gpu.core.robust import maps, rows
 from sharpel_gpu.core.robust.axes import Axes, column_squares, principal_axes
-from sharpel_gpu.core.robust.calibration import calibrate
+from sharpel_gpu.core.robust.calibration import EXACT, Subspace, calibrate
 from sharpel_gpu.core.robust.cells import pair_products
 from sharpel_gpu.core.robust.pattern import Learned, Lesson, learn
-from sharpel_gpu.core.robust.spread import ones_where
+from sharpel_gpu.core.robust.spread import count_true, ones_where
 from sharpel_gpu.core.sharpel.deflation import completed
 from sharpel_gpu.core.sharpel.line import oriented
+from sharpel_gpu.core.statistics import shifted
 
 #: How many stages `advance` is told of.
 STAGES = 3
@@ -24,6 +24,8 @@ _TOLERANCE = 1e-6
 # A scree plot shows this many directions beyond the components.
 _BEYOND = 8
 _FIRST_GUESS_FOR_A_SHARE = 16
+# In a pattern's units: a column that varies less is constant.
+_CONSTANT = 1e-12
 
 
 class Fit(NamedTuple):
@@ -34,15 +36,19 @@ class Fit(NamedTuple):
     rank: int  # of the cleaned table, if that is below k; else k
 
 
-def _kept(found: maps.Examined, limits: rows.Limits) -> Array:
-    observed = found.cells.observed
-    regular = rows.regular(rows.misfits(found.verdict, observed), found.verdict.factors, limits)
-    return regular * namespace(observed).max(observed, axis=1)
+class _Cleaned(NamedTuple):
+    """The regular rows, with expected values for their untrusted cells, in the pattern's units."""
+
+    table: Table  # centred, with weights that add up to one
+    mean: Array  # (m,)
+    variances: Array  # (m,)
+    unseen: Array  # (m,): the variance that the expected values lack
+    unbiased: float  # n / (n − 1)
 
 
-def _cleaned(block: Block, pattern: Pattern, limits: rows.Limits) -> Block:
+def _cleaned_block(block: Block, pattern: Pattern, limits: rows.Limits) -> Block:
     found = maps.examine(transposed(block.columns), pattern)
-    kept = _kept(found, limits)
+    kept = rows.regular(rows.measured(found.verdict, found.cells.observed), limits)
     return Block(transposed(found.cleaned()) * kept, row_weights(block) * kept)
 
 
@@ -51,22 +57,50 @@ def _totals(block: Block) -> Arrays:
     return block.columns @ weights, xp.sum(weights), xp.sum(ones_where(weights > 0, weights))
 
 
-def _centered(block: Block, mean: Array, stretch: Array, total: float) -> Block:
-    return Block((block.columns - mean[:, None]) * stretch[:, None], row_weights(block) / total)
+def _centered(block: Block, mean: Array, total: float) -> Block:
+    return Block(shifted(block, mean).columns, row_weights(block) / total)
 
 
 def _stretched(block: Block, stretch: Array) -> Block:
     return Block(block.columns * stretch[:, None], block.weights)
 
 
-def _unseen_variances(learned: Learned, found: maps.Examined, kept: Array) -> Array:
-    """Return the variance that each column loses where expected values stand for its cells."""
-    xp, pattern, weights = namespace(kept), learned.pattern, learned.weights * kept
-    replaced = (1 - found.verdict.trusted) * (weights / xp.sum(weights))[:, None]
-    in_factors = xp.sum(
-        (found.verdict.covariances.T @ replaced) * pair_products(pattern.loadings), axis=0
+def _cleaned(table: Table, learned: Learned, found: maps.Examined) -> tuple[_Cleaned, Array]:
+    """Clean a table whose sample was examined as `found`. Also return the sample's kept rows."""
+    xp, pattern, verdict = namespace(learned.rows), learned.pattern, found.verdict
+    measures = rows.measured(verdict, found.cells.observed)
+    limits = rows.limits_from(
+        verdict, measures, learned.counted, learned.kept, grouped=learned.grouped
     )
-    return in_factors + xp.sum(replaced, axis=0) * pattern.noise**2
+    kept = rows.regular(measures, limits)
+    if not float(kept @ learned.counted):
+        raise ValueError(
+            "No row of X is regular beside the others, so there is no pattern to fit. Check the "
+            "input, or give more rows."
+        )
+    weights = learned.weights * kept
+    if learned.is_whole:
+        table = LocalTable.from_rows(found.cleaned(), weights)
+    else:
+        table = table.map(_cleaned_block, pattern, limits, has_weights=True)
+    sums, total, n_kept = table.sum(_totals)
+    mean, n_rows = sums / total, max(float(total), float(n_kept))
+    table = table.map(_centered, mean, float(total))
+
+    replaced = (1 - verdict.trusted) * (weights / xp.sum(weights))[:, None]
+    unseen = xp.sum((verdict.covariances.T @ replaced) * pair_products(pattern.loadings), axis=0)
+    unseen = unseen + xp.sum(replaced, axis=0) * pattern.noise**2
+    variances = table.sum(column_squares)[0]
+    unseen = unseen * ones_where(variances > _CONSTANT**2, unseen)
+    return _Cleaned(table, mean, variances, unseen, n_rows / max(n_rows - 1, 1)), kept
+
+
+def _scales(cleaned: _Cleaned, center: Array, unit: Array, precision: float) -> Array:
+    """Return the columns' standard deviations; for a constant one, what keeps its rounding small."""
+    xp = namespace(center)
+    deviations = xp.sqrt((cleaned.variances + cleaned.unseen) * cleaned.unbiased) * unit
+    flat = outliers.is_rounding(deviations, center, precision) | (deviations < _CONSTANT * unit)
+    return xp.where(flat, outliers.scale_of_rounding(deviations), deviations)
 
 
 def _ranked(table: Table, count: int, unseen: Array) -> Axes:
@@ -78,10 +112,8 @@ def _ranked(table: Table, count: int, unseen: Array) -> Axes:
         variances = xp.concat([variances, full((lacking,), 0.0, variances)])
     variances = variances + (directions * directions) @ unseen
     # The rough directions after the wanted ones stay after them.
-    order = xp.argsort(
-        -variances
-        + ones_where(arange(variances.shape[0], unseen) >= count, unseen) * (2 * xp.max(variances))
-    )
+    later = ones_where(arange(variances.shape[0], unseen) >= count, unseen)
+    order = xp.argsort(later * 2 * xp.max(variances) - variances)
     return Axes(xp.take(directions, order, axis=0), xp.take(variances, order))
 
 
@@ -92,12 +124,17 @@ def _enough_for(
     xp, count = namespace(unseen), min(_FIRST_GUESS_FOR_A_SHARE, most)
     while True:
         axes = _ranked(table, count, unseen)
-        short = int(
-            xp.sum(xp.astype(xp.cumulative_sum(axes.squares[:count]) <= share * whole, xp.int64))
-        )
+        short = count_true(xp.cumulative_sum(axes.squares[:count]) < share * whole)
         if short < count or count == most:
-            return axes, min(short + 1, most) if whole else 1
+            return axes, min(short + 1, most)
         count = min(4 * count, most)
+
+
+def _flagged_share(learned: Learned, found: maps.Examined, model: Model) -> float:
+    cutoffs = outliers.cutoffs_at(model, outliers.LEVEL)
+    distances = maps.distances_from(learned.rows, found, model, learned.pattern, cutoffs[1])
+    flagged = ones_where((distances[:, 0] > cutoffs[0]) | (distances[:, 1] > cutoffs[1]), distances)
+    return float(flagged @ learned.weights / namespace(flagged).sum(learned.weights))
 
 
 def fit_model(
@@ -111,71 +148,46 @@ def fit_model(
     xp, pattern = namespace(learned.rows), learned.pattern
     advance(1)
     found = maps.examine(learned.rows, pattern)
-    misfits = rows.misfits(found.verdict, found.cells.observed)
-    limits = rows.limits_from(misfits, found.verdict.factors, learned.counted, learned.kept)
-    kept = _kept(found, limits)
-    if learned.is_whole:
-        table: Table = LocalTable.from_rows(found.cleaned(), learned.weights * kept)
-    else:
-        table = lesson.table.map(_cleaned, pattern, limits, has_weights=True)
-    sums, total, n_kept = table.sum(_totals)
-    mean, n_rows = sums / total, max(float(total), float(n_kept))
-    table = table.map(_centered, mean, xp.ones_like(mean), float(total))
+    cleaned, kept = _cleaned(lesson.table, learned, found)
     advance(2)
 
-    unbiased = n_rows / max(n_rows - 1, 1)
-    unseen = _unseen_variances(learned, found, kept)
-    center, variances = pattern.center + mean * pattern.unit, table.sum(column_squares)[0]
-    flat = is_rounding(xp.sqrt(variances) * pattern.unit, center, lesson.precision) | (
-        variances < 1e-24
+    center = pattern.center + cleaned.mean * pattern.unit
+    scale = (
+        xp.ones_like(center)
+        if lesson.comparable
+        else _scales(cleaned, center, pattern.unit, lesson.precision)
     )
-    unseen = unseen * ones_where(~flat, unseen)
-    scale = xp.ones_like(center)
-    if not lesson.comparable:
-        scale = xp.where(
-            flat,
-            xp.maximum(scale, xp.abs(center) * ones_where(variances > 1e-40, scale)),
-            xp.sqrt((variances + unseen) * unbiased) * pattern.unit,
-        )
     # In shares of the largest column, so that squares neither overflow nor vanish.
     stretch = pattern.unit / scale
     size = float(xp.max(stretch))
     relative = stretch / size
-    table, unseen = table.map(_stretched, relative), unseen * relative**2
-    whole = float(xp.sum(variances * relative**2 + unseen))
-
+    table, unseen = cleaned.table.map(_stretched, relative), cleaned.unseen * relative**2
+    cleaned = cleaned._replace(table=table)
+    whole = float(xp.sum(cleaned.variances * relative**2 + unseen))
     most = max(1, min(lesson.table.n_rows - 1, table.n_columns))
     if isinstance(wanted, float):
         axes, count = _enough_for(wanted, table, unseen, whole, most)
     else:
-        count = (
-            most
-            if wanted is None
-            else pattern.loadings.shape[0]
-            if wanted == "auto"
-            else int(wanted)
-        )
+        count = wanted if isinstance(wanted, int) else pattern.loadings.shape[0] if wanted else most
         axes = _ranked(table, count, unseen)
-    components = xp.astype(oriented(xp.astype(axes.directions[:count, :], dtype)), mean.dtype)
-    shares = axes.squares[: min(count + _BEYOND, most)] / (whole or 1.0)
+    components = xp.astype(oriented(xp.astype(axes.directions[:count, :], dtype)), center.dtype)
 
-    rounding = outliers.rounding_of(variances, center / scale, lesson.precision)
+    rounding = outliers.rounding_of(cleaned.variances, center / scale, lesson.precision)
+    noise = xp.abs(components) @ (EXACT * relative + rounding.share * rounding.offsets / size)
+    is_real = axes.squares[:count] > noise**2
+    variances = axes.squares[:count] * ones_where(is_real, noise)
+    shares = axes.squares[: min(count + _BEYOND, most, axes.squares.shape[0])] / (whole or 1.0)
     model = RobustModel(
         components=xp.astype(components, dtype),
         center=xp.astype(center, dtype),
         scale=xp.astype(scale, dtype),
-        calibration=calibrate(learned, found, kept, (components, mean, stretch), rounding),
+        calibration=calibrate(
+            learned, found, kept, Subspace(components, cleaned.mean, stretch), rounding
+        ),
         pattern=pattern,
-        explained_variance=xp.astype(axes.squares[:count] * (unbiased * size) * size, dtype),
+        explained_variance=xp.astype(variances * (cleaned.unbiased * size) * size, dtype),
         explained_variance_ratio=xp.astype(shares[:count], dtype),
         n_iter=learned.n_rounds,
         spectrum=Spectrum(shares),
     )
-    cutoffs = model.calibration.score_cutoff, model.calibration.orthogonal_cutoff
-    distances = maps.distances_from(learned.rows, found, model, pattern, cutoffs[1])
-    flagged = ones_where((distances[:, 0] > cutoffs[0]) | (distances[:, 1] > cutoffs[1]), kept)
-    noise = (
-        xp.abs(components) @ (relative * (1e-7 + rounding.share * xp.abs(center) / pattern.unit))
-    ) ** 2
-    rank = int(xp.sum(xp.astype(axes.squares[:count] > noise, xp.int64)))
-    return Fit(model, float(flagged @ learned.weights / xp.sum(learned.weights)), rank)
+    return Fit(model, _flagged_share(learned, found, model), count_true(is_real))

@@ -2,7 +2,7 @@
 
 from sharpel_gpu._support.arrays import Array, namespace, or_one
 from sharpel_gpu.core.robust.axes import axes_of
-from sharpel_gpu.core.robust.spread import at_least, ones_where
+from sharpel_gpu.core.robust.spread import at_least, count_true, ones_where
 
 # Above the edge of Marchenko and Pastur, since the largest eigenvalue of noise scatters about it.
 _EDGE_MARGIN = 1.25
@@ -11,19 +11,14 @@ _NOISE_UPDATES = 3
 _FEW_COLUMNS, _STEEP_DROP = 8, 25.0
 
 
-def _count_true(mask: Array) -> int:
-    xp = namespace(mask)
-    return int(xp.sum(xp.astype(mask, xp.int64)))
-
-
 def _above_edge(squares: Array, n_rows: float, n_columns: int) -> int:
-    return _count_true(squares > _EDGE_MARGIN * (n_rows**0.5 + n_columns**0.5) ** 2)
+    return count_true(squares > _EDGE_MARGIN * (n_rows**0.5 + n_columns**0.5) ** 2)
 
 
 def _before_steep_drop(squares: Array) -> int:
     xp = namespace(squares)
     steep = squares[:-1] > _STEEP_DROP * squares[1:] + 1e-10 * squares[0]
-    return _count_true(xp.cumulative_sum(xp.flip(ones_where(steep, squares))) > 0)
+    return count_true(xp.cumulative_sum(xp.flip(ones_where(steep, squares))) > 0)
 
 
 def count_factors(

@@ -4,6 +4,7 @@ Each refit is a step of the EM algorithm for factor analysis, with the parameter
 Rubin and Wu. The weighting of cells and rows follows MacroPCA and cellPCA; see docs/robust.md.
 """
 
+import math
 from typing import NamedTuple
 
 from sharpel_gpu._support.arrays import Array, device_of, full, namespace, or_one, transposed
@@ -25,6 +26,11 @@ _SPARE_CELLS = 4
 # No column's noise falls below this share of what the other columns leave unexplained in it. Else
 # a factor could become that column, and swallow its wrong cells.
 _LEAST_OWN_SHARE = 0.1
+# Tukey's biweight, with which a trusted cell counts for less the worse it fits. Else a column's
+# wrong cells could pull its loadings far enough to hide behind.
+_BIWEIGHT_REACH = 4.685
+# In units: the noise assumed before any is measured, and the cells that the first loadings use.
+_FIRST_NOISE, _FIRST_REACH = 0.3, 2.0
 # Trust changes little from round to round, and the next round goes on where this one stops.
 _STEPS_A_ROUND = 3
 
@@ -43,34 +49,37 @@ class State(NamedTuple):
     pattern: Pattern
     trusted: Array  # (n, m), ones and zeros
     kept: Array  # (n,), ones and zeros
+    grouped: bool = False  # whether groups of rows far along the factors are regular
+
+
+class _Regression(NamedTuple):
+    intercepts: Array  # (m,)
+    loadings: Array  # (q, m)
+    thin: Array  # (m,) bool: too few cells for loadings
 
 
 def _regressed(
-    sample: Sample, verdict: Verdict, kept: Array, noise: Array
-) -> tuple[Array, Array, Array]:
-    """Regress each column's trusted cells on the factors, which are then made standard again.
+    values: Array, says: Array, weights: Array, verdict: Verdict, noise: Array
+) -> _Regression:
+    """Regress each column on the verdict's factors, which are then made standard again.
 
-    Returns the intercepts, the loadings, and the weight of the cells behind each column.
+    `says`, of shape (n, m), weighs the cells, and `weights` the rows.
     """
     xp = namespace(noise)
-    weights = sample.weights * kept
     factors, total = transposed(verdict.factors), or_one(xp.sum(weights))
     size = factors.shape[0]
     identity = xp.eye(size, dtype=noise.dtype, device=device_of(noise))
     moments = (pair_products(factors) + verdict.covariances.T) * weights
 
-    present = verdict.trusted * sample.cells.values
-    counts = weights @ verdict.trusted
-    factor_means = (factors * weights) @ verdict.trusted / or_one(counts)
+    present, counts = says * values, weights @ says
+    factor_means = (factors * weights) @ says / or_one(counts)
     means = weights @ present / or_one(counts)
-    # The ridge is a standard normal prior on the loadings.
-    scatter = moments @ verdict.trusted - pair_products(factor_means) * counts
+    scatter = moments @ says - pair_products(factor_means) * counts
+    # The ridge is a standard normal prior on the loadings, and a guard against rounding.
     scatter = scatter + xp.reshape(identity, (-1, 1)) * (noise * noise + 1e-13 * counts)
     crossed = (factors * weights) @ present - factor_means * (means * counts)
-    loadings = times_matrices(inverses(scatter), crossed)
-    loadings = loadings * ones_where(
-        counts >= xp.minimum(size + _SPARE_CELLS + 0 * total, total / 2), noise
-    )
+    thin = (counts < size + _SPARE_CELLS) & (counts < total / 2)
+    loadings = times_matrices(inverses(scatter), crossed) * ones_where(~thin, noise)
 
     mean = factors @ weights / total
     intercepts = means + xp.sum((mean[:, None] - factor_means) * loadings, axis=0)
@@ -78,7 +87,7 @@ def _regressed(
     variances, axes = xp.linalg.eigh(covariance)
     loadings = (axes * xp.sqrt(at_least(variances, 0.0))).T @ loadings
     # Principal axes, since rows are called extreme by their distance along each.
-    return intercepts, xp.linalg.eigh(loadings @ loadings.T)[1].T @ loadings, counts
+    return _Regression(intercepts, xp.linalg.eigh(loadings @ loadings.T)[1].T @ loadings, thin)
 
 
 def prediction_errors(pattern: Pattern) -> Array:
@@ -91,34 +100,37 @@ def prediction_errors(pattern: Pattern) -> Array:
     return noise / xp.sqrt(at_least(1 - leverages, 1e-3))
 
 
-def _pattern(sample: Sample, kept: Array, fit: tuple[Array, Array, Array], noise: Array) -> Pattern:
-    xp, (intercepts, loadings, counts) = namespace(noise), fit
-    total, size = float(xp.sum(sample.weights * kept)), loadings.shape[0]
-    thin = counts < min(size + _SPARE_CELLS, total / 2)
-    noise = xp.maximum(xp.maximum(noise, sample.least_noise), ones_where(thin, noise))
-    pattern = Pattern(intercepts, xp.ones_like(noise), loadings, noise, max(total, 1.0))
+def _pattern(sample: Sample, kept: Array, fit: _Regression, noise: Array) -> Pattern:
+    xp, total = namespace(noise), max(float(sample.weights @ kept), 1.0)
+    noise = xp.maximum(xp.maximum(noise, sample.least_noise), ones_where(fit.thin, noise))
+    pattern = Pattern(fit.intercepts, xp.ones_like(noise), fit.loadings, noise, total)
     least = _LEAST_OWN_SHARE**0.5 * prediction_errors(pattern)
     return pattern._replace(noise=xp.maximum(noise, least))
 
 
-def _column_scales(sample: Sample, residuals: Array, kept: Array) -> Array:
+def column_scales(sample: Sample, residuals: Array, kept: Array) -> Array:
+    """Measure the spread of each column's (n, m) residuals in the kept rows."""
     xp = namespace(residuals)
     return scales(
         xp.abs(transposed(residuals)), transposed(sample.cells.observed) * (sample.weights * kept)
     )
 
 
-def begun(sample: Sample, factors: Array, kept: Array) -> State:
-    """Start from rough factors, shape (n, q), and the rows that they suit."""
+def begun(sample: Sample, factors: Array, kept: Array, trusted: Array | None = None) -> State:
+    """Start from rough factors, shape (n, q), the rows that they suit, and any cells to trust."""
     xp, (values, observed) = namespace(factors), sample.cells
-    trusted = first_trust(sample.cells)
-    exact = full((factors.shape[0], factors.shape[1] ** 2), 0.0, factors)
+    says = trusted
+    if trusted is None:
+        trusted = first_trust(sample.cells)
+        says = observed * ones_where(xp.abs(values) <= _FIRST_REACH, values)
+    certain = full((factors.shape[0], factors.shape[1] ** 2), 0.0, factors)
+    noise = full(sample.least_noise.shape, _FIRST_NOISE, factors)
     fit = _regressed(
-        sample, Verdict(trusted, values, factors, exact), kept, 0.1 + 0 * sample.least_noise
+        values, says, sample.weights * kept, Verdict(trusted, values, factors, certain), noise
     )
-    plain = Pattern(fit[0], xp.ones_like(fit[0]), fit[1], full(fit[0].shape, 0.3, factors), 1e9)
-    verdict = judge(Cells((values - fit[0]) * observed, observed), plain, trusted, steps=0)
-    noise = _column_scales(sample, verdict.residuals, kept) * plain.noise
+    plain = Pattern(fit.intercepts, xp.ones_like(noise), fit.loadings, noise, math.inf)
+    verdict = judge(Cells((values - fit.intercepts) * observed, observed), plain, trusted, steps=0)
+    noise = noise * column_scales(sample, verdict.residuals, kept)
     return State(_pattern(sample, kept, fit, noise), trusted, kept)
 
 
@@ -136,15 +148,21 @@ def advanced(sample: Sample, state: State, share: float | None = None) -> tuple[
     Also returns the noise that was measured, before any floor; shape (m,).
     """
     verdict = judged(sample, state)
-    misfit = rows.misfits(verdict, sample.cells.observed)
-    limits = rows.limits_from(misfit, verdict.factors, sample.weights, state.kept)
+    measures = rows.measured(verdict, sample.cells.observed)
+    limits = rows.limits_from(verdict, measures, sample.weights, state.kept, grouped=state.grouped)
     if share is None:
-        kept = rows.regular(misfit, verdict.factors, limits)
+        kept = rows.regular(measures, limits)
     else:
+        misfit = rows.misfits(measures, limits.doubt)
         central = rows.is_central(verdict.factors, limits)
         kept = best_share(misfit[0, :] + 1e3 * (1 - central), sample.weights, share) * central
     if float(namespace(kept).sum(kept * sample.weights)) == 0:
         kept = state.kept
-    noise = state.pattern.noise * _column_scales(sample, verdict.residuals, kept)
-    fit = _regressed(sample, verdict, kept, state.pattern.noise)
-    return State(_pattern(sample, kept, fit, noise), verdict.trusted, kept), noise
+    widths = column_scales(sample, verdict.residuals, kept)
+    noise = state.pattern.noise * widths
+    reach = _BIWEIGHT_REACH * namespace(noise).maximum(
+        widths, sample.least_noise / state.pattern.noise
+    )
+    says = verdict.trusted * at_least(1 - (verdict.residuals / reach) ** 2, 0.0) ** 2
+    fit = _regressed(sample.cells.values, says, sample.weights * kept, verdict, state.pattern.noise)
+    return State(_pattern(sample, kept, fit, noise), verdict.trusted, kept, state.grouped), noise

@@ -7,7 +7,12 @@ from sharpel_gpu.core.median import segment_medians
 
 #: Turns the median absolute value of normal data into its standard deviation.
 MAD_TO_SIGMA = 1.482602218505602
-# Scales leave out what lies beyond this many MADs, and this share of a normal variance is left.
+#: What a row is worth to `scales`, beside its worth to a standard deviation of normal data.
+EFFICIENCY = 0.6
+# Scales start from this quantile of the sizes, and its value for normal data. The median would
+# see only the more common of a column's two values.
+_QUANTILE, _NORMAL_QUANTILE = 0.7, 1.0364333894937898
+# They leave out what lies beyond so many deviations, and this share of a normal variance is left.
 _REACH, _VARIANCE_IN_REACH = 3.0, 0.9733369246625415
 
 
@@ -45,13 +50,18 @@ def medians(values: Array, weights: Array) -> Array:
     return lower / 2 + upper / 2
 
 
+def quantiles(values: Array, weights: Array, share: float) -> Array:
+    """Return a quantile, from the median up, of (c, n) values; weights as for `medians`."""
+    xp = namespace(values)
+    # Extra weight at the top end moves the median to that quantile.
+    extra = (2 * share - 1) * xp.sum(weights, axis=-1, keepdims=True)
+    padded = xp.concat([values, xp.max(values, axis=1, keepdims=True)], axis=1)
+    return middles(padded, xp.concat([weights, extra], axis=-1))[1]
+
+
 def best_share(losses: Array, weights: Array, share: float) -> Array:
     """Mark with ones the rows of least loss that make up `share`, over a half, of the weight."""
-    xp = namespace(losses)
-    # Extra weight at the top end moves the median to that quantile.
-    extra = (2 * share - 1) * xp.sum(weights, keepdims=True)
-    padded = xp.concat([losses, xp.max(losses, keepdims=True)])
-    limit = middles(padded[None, :], xp.concat([weights, extra]))[1]
+    xp, limit = namespace(losses), quantiles(losses[None, :], weights, share)
     # Rows that tie but for rounding go together, whatever their order.
     return ones_where(losses <= limit + 1e-9 * xp.abs(limit), losses)
 
@@ -59,10 +69,10 @@ def best_share(losses: Array, weights: Array, share: float) -> Array:
 def scales(sizes: Array, weights: Array) -> Array:
     """Estimate standard deviations from absolute deviations of shape (c, n).
 
-    This is the root mean square of those within three MADs: as safe as the MAD, and far steadier.
+    This is the root mean square of those that are not far out: far steadier than a MAD.
     """
     xp = namespace(sizes)
-    reach = middles(sizes, weights)[1][:, None] * (_REACH * MAD_TO_SIGMA)
+    reach = quantiles(sizes, weights, _QUANTILE)[:, None] * (_REACH / _NORMAL_QUANTILE)
     near = weights * ones_where(sizes <= reach, sizes)
     shares = xp.minimum(sizes, reach) / or_one(reach)
     variances = xp.sum(shares * shares * near, axis=1) / or_one(xp.sum(near, axis=1))
@@ -73,3 +83,9 @@ def location_and_scale(values: Array, weights: Array) -> Arrays:
     """Return the medians of (c, n) values, and the `scales` about them."""
     center = medians(values, weights)
     return center, scales(namespace(values).abs(values - center[:, None]), weights)
+
+
+def count_true(mask: Array) -> int:
+    """Count the true entries of a mask."""
+    xp = namespace(mask)
+    return int(xp.sum(xp.astype(mask, xp.int64)))

@@ -1,6 +1,7 @@
 """Find a first pattern that a third of the rows, and many cells, cannot have captured."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from sharpel_gpu._execution.table import LocalTable, column_norms
 from sharpel_gpu._support.arrays import Array, namespace, or_one
@@ -9,17 +10,23 @@ from sharpel_gpu.core.robust.axes import axes_of
 from sharpel_gpu.core.robust.cells import CUTOFF, Cells
 from sharpel_gpu.core.robust.guard import guarded, rejected, shortened
 from sharpel_gpu.core.robust.rounds import Sample, State
-from sharpel_gpu.core.robust.spread import at_most, best_share
+from sharpel_gpu.core.robust.spread import at_least, at_most, best_share, ones_where, quantiles
 from sharpel_gpu.core.sharpel.deflation import fit_lines
 from sharpel_gpu.core.sharpel.line import Search
 
 #: The rival starts, by name.
-STARTS = ("SharpEl", "least squares", "inner half")
+STARTS = ("SharpEl", "least squares", "inner half", "larger side")
 
 # Starts see only this many columns, or four for each factor, which keeps the fit linear in them.
 _MOST_COLUMNS = 64
-_CONCENTRATED_SHARE, _JUDGED_SHARE = 0.6, 0.65
+_CONCENTRATED_SHARE, _LARGER_SHARE = 0.6, 0.65
+_JUDGED_QUANTILES = (0.5, 0.55, 0.6, 0.65)
+_SURELY_REGULAR, _LEAST_CLUSTER = 0.68, 0.08
+# Shares of the other rows' squared error.
+_TIGHT, _CLEARLY_BETTER = 0.35, 0.92
 _TRIAL_ROUNDS = 3
+# A regular group has enough rows to reach this quantile of a column.
+_GROUP_QUANTILE = 0.85
 _REJECTED_SQUARE = 4.0
 
 
@@ -39,6 +46,18 @@ def _telling_columns(sample: Sample, size: int) -> Sample:
     return Sample(cells, sample.weights, xp.take(sample.least_noise, chosen))
 
 
+def _larger_side(clipped: Array, weights: Array, size: int) -> Array:
+    """Mark the rows away from the minority that the first axes set apart most clearly."""
+    xp, total = namespace(clipped), namespace(clipped).sum(weights)
+    mean, (directions, squares) = axes_of(clipped, weights, size + 1)
+    count = min(size + 1, directions.shape[0])
+    spreads = xp.sqrt(squares[:count] / total)
+    scores = (
+        directions[:count, :] @ (clipped - mean).T / (spreads + 1e-6 * or_one(spreads[0]))[:, None]
+    )
+    return best_share(rows.most_divided(scores, weights) @ scores, weights, _LARGER_SHARE)
+
+
 def _subspace(name: str, clipped: Array, weights: Array, size: int) -> tuple[Array, Array]:
     """Return one start's centre and axes."""
     xp = namespace(clipped)
@@ -48,6 +67,9 @@ def _subspace(name: str, clipped: Array, weights: Array, size: int) -> tuple[Arr
             mean = (weights * half) @ clipped / xp.sum(weights * half)
             half = best_share(_squares(clipped - mean), weights, 0.5)
         mean, axes = axes_of(clipped, weights * half, size)
+        return mean, axes.directions[:size, :]
+    if name == "larger side":
+        mean, axes = axes_of(clipped, weights * _larger_side(clipped, weights, size), size)
         return mean, axes.directions[:size, :]
     tame = shortened(clipped, weights)
     if name == "SharpEl":
@@ -73,30 +95,69 @@ def _tried(name: str, sample: Sample, size: int) -> State:
     return state
 
 
-def _losses(sample: Sample, states: list[State]) -> Iterator[tuple[float, Array]]:
-    """Yield how badly each state predicts the cells of its best rows, and its factors."""
+class _Trial(NamedTuple):
+    state: State
+    factors: Array  # (n, q)
+    losses: Array  # (n,): each row's mean capped squared error of prediction, on a common scale
+    regular: Array  # (n,), ones and zeros
+
+
+def _trials(sample: Sample, states: list[State]) -> Iterator[_Trial]:
     xp, weights, observed = namespace(sample.weights), sample.weights, sample.cells.observed
-    verdicts = [rounds.judged(sample, state) for state in states]
-    spreads = [rounds.prediction_errors(state.pattern) for state in states]
-    common = xp.min(xp.stack(spreads), axis=0)
-    for state, verdict, spread in zip(states, verdicts, spreads, strict=True):
-        squares = at_most((verdict.residuals * (spread / common)) ** 2, CUTOFF**2)
+    errors = [rounds.prediction_errors(state.pattern) for state in states]
+    common = xp.min(xp.stack(errors), axis=0)
+    for state, error in zip(states, errors, strict=True):
+        verdict = rounds.judged(sample, state)
+        squares = at_most((verdict.residuals * (error / common)) ** 2, CUTOFF**2)
         losses = xp.sum(squares, axis=1) / or_one(xp.sum(observed, axis=1))
-        limits = rows.limits_from(
-            rows.misfits(verdict, observed), verdict.factors, weights, state.kept
-        )
+        limits = rows.limits_from(verdict, rows.measured(verdict, observed), weights, state.kept)
         losses = xp.maximum(losses, CUTOFF**2 * (1 - rows.is_central(verdict.factors, limits)))
-        best = weights * best_share(losses, weights, _JUDGED_SHARE)
-        yield float(best @ losses / xp.sum(best)), verdict.factors
+        yield _Trial(state, verdict.factors, losses, best_share(losses, weights, _SURELY_REGULAR))
+
+
+def _level(losses: Array, weights: Array) -> float:
+    """Sum some quantiles of the rows' losses. Their mean would reward a few very good rows."""
+    return float(sum(quantiles(losses[None, :], weights, share)[0] for share in _JUDGED_QUANTILES))
+
+
+def _winner(trials: list[_Trial], weights: Array) -> _Trial:
+    levels = [_level(trial.losses, weights) for trial in trials]
+    # Starts often reach the same state, and then rounding must not choose among them.
+    best = next(
+        trial
+        for trial, level in zip(trials, levels, strict=True)
+        if level <= min(levels) * (1 + 1e-6)
+    )
+    for rival in trials:
+        # A tight cluster flatters a fit that takes it in. If a rival leaves out rows that are far
+        # closer to the best fit than the others are, the others alone decide between the two.
+        disputed, others = weights * best.state.kept * (1 - rival.regular), weights * rival.regular
+        if float(namespace(weights).sum(disputed)) < _LEAST_CLUSTER * float(
+            namespace(weights).sum(weights)
+        ):
+            continue
+        own = _level(best.losses, others)
+        if (
+            _level(best.losses, disputed) < _TIGHT * own
+            and _level(rival.losses, others) < _CLEARLY_BETTER * own
+        ):
+            return rival
+    return best
 
 
 def best_start(sample: Sample, size: int) -> State:
     """Give each start a few rounds with `size` factors, and return the best."""
     narrow = _telling_columns(sample, size)
-    states = [_tried(name, narrow, size) for name in STARTS]
-    losses, factors = zip(*_losses(narrow, states), strict=True)
-    # Starts often reach the same state, and then rounding must not choose among them.
-    best = next(index for index, loss in enumerate(losses) if loss <= min(losses) * (1 + 1e-6))
-    return (
-        states[best] if narrow is sample else rounds.begun(sample, factors[best], states[best].kept)
-    )
+    trials = _trials(narrow, [_tried(name, narrow, size) for name in STARTS])
+    state, factors, *_ = _winner(list(trials), sample.weights)
+    return state if narrow is sample else rounds.begun(sample, factors, state.kept)
+
+
+def grouped_start(sample: Sample, size: int) -> State:
+    """Start from all rows, for a table of groups of which none is a safe majority."""
+    xp, (values, observed), weights = namespace(sample.weights), sample.cells, sample.weights
+    usual = at_least(quantiles(xp.abs(values).T, weights, _GROUP_QUANTILE), 1.5)
+    trusted = observed * ones_where(xp.abs(values) <= 2 * usual, values)
+    center, axes = axes_of(values * trusted / usual, weights, size)
+    factors = (values * trusted / usual - center) @ axes.directions[:size, :].T
+    return rounds.begun(sample, factors, xp.ones_like(weights), trusted)._replace(grouped=True)

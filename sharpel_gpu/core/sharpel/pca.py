@@ -173,9 +173,8 @@ def frame_of(table: Table, recipe: Recipe, precision: float) -> Frame:
     flat = outliers.is_rounding(mad, median, precision)
     if float(xp.max(mad * xp.astype(flat, mad.dtype))) > 0:
         scale = xp.where(flat, mean_deviations(table, median), scale)
-    # What is left of such a column is noise, which must stay small however large the column is.
-    noise = outliers.is_rounding(scale, median, precision) & (scale != 1)
-    scale = xp.where(noise, xp.maximum(xp.abs(median), zeros + 1), scale)
+    noise = outliers.is_rounding(scale, median, precision) & (scale != 1)  # One means constant.
+    scale = xp.where(noise, outliers.scale_of_rounding(scale), scale)
     return Frame(median if recipe.center else zeros, scale, flat)
 
 
