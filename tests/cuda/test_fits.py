@@ -22,6 +22,7 @@ def through_the_shim(module, monkeypatch):
     assert medians.launches
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")  # What a fit says of these tables.
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("name", ["iris", "wine", "breast_cancer", "digits"])
 def test_fits_give_the_answers_of_pcal1(module, name, center):
