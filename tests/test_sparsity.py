@@ -1,7 +1,12 @@
+import pickle
+from pathlib import Path
+
 import numpy as np
 import pytest
+from sklearn.base import clone
+from sklearn.datasets import load_wine
 
-from sharpel_gpu import fit_line, penalty_path
+from sharpel_gpu import SharpElPCA, fit_line, penalty_path
 from sharpel_gpu._execution.table import LocalTable, column_norms
 from sharpel_gpu._support.arrays import to_numpy
 from sharpel_gpu.core.sharpel.deflation import fit_lines
@@ -84,3 +89,65 @@ def test_max_nonzero_takes_no_more_penalty_than_it_needs(kind, most):
     if penalty:
         less = max(0.99 * penalty - clearance, 0)
         assert np.count_nonzero(fit_line(X, penalty=less).coefficients) > most
+
+
+@pytest.mark.filterwarnings("ignore:The outlier map flags")
+def test_each_line_of_the_estimator_is_the_line_at_its_penalty(xp):
+    wine = load_wine().data
+    pca = SharpElPCA(3, scale=True, max_nonzero=6).fit(xp.asarray(wine))
+    rows, used = (wine - to_numpy(pca.center_)) / to_numpy(pca.scale_), np.zeros(13, bool)
+    fields = pca.components_, pca.penalties_, pca.pivots_
+    for component, penalty, pivot in zip(*map(to_numpy, fields), strict=True):
+        line = fit_line(rows, penalty=penalty)
+        assert line.pivot == pivot
+        assert np.count_nonzero(line.coefficients) <= 6
+        used |= line.coefficients != 0
+        assert not component[~used].any()
+        rows = rows - np.outer(rows @ component, component)
+
+
+@pytest.mark.filterwarnings("ignore:The outlier map flags")
+@pytest.mark.parametrize("options", [{"refine": "l1"}, {"missing": "impute"}, {"screen": False}])
+def test_max_nonzero_holds_with_other_options_and_is_saved(rng, tmp_path, options):
+    X = draw("planted line", 0, 120, 12)[:108]
+    if "missing" in options:
+        X[rng.random(X.shape) < 0.05] = np.nan
+    pca = SharpElPCA(1, max_nonzero=np.int64(5), **options).fit(X)
+    assert np.count_nonzero(pca.components_) == 5
+    pca.save(tmp_path / "model.npz")
+    loaded = SharpElPCA.load(tmp_path / "model.npz")
+    assert (loaded.max_nonzero, loaded.penalties_.tolist()) == (5, pca.penalties_.tolist())
+
+
+def test_a_limit_that_does_not_bind_and_a_given_penalty(rng):
+    X = rng.normal(size=(200, 4))
+    free = SharpElPCA(2, max_nonzero=9).fit(X)
+    np.testing.assert_array_equal(free.components_, SharpElPCA(2).fit(X).components_)
+    assert free.penalties_.tolist() == [0, 0]
+    assert SharpElPCA(2, penalty=3).fit(X).penalties_.tolist() == [3, 3]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_models_of_the_first_release_get_their_penalties():
+    folder = Path(__file__).parent / "fixtures" / "release_1"
+    pickled = pickle.loads((folder / "plain.pickle").read_bytes())
+    for model in (pickled, SharpElPCA.load(folder / "plain.npz")):
+        assert clone(model).max_nonzero is None
+        assert model.penalties_.tolist() == [model.penalty] * model.n_components_
+    state = pickled.__getstate__() | {"penalty": 2.5}
+    del state["penalties_"]
+    (penalised := SharpElPCA.__new__(SharpElPCA)).__setstate__(state)
+    assert penalised.penalties_.tolist() == [2.5] * pickled.n_components_
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        *(({"max_nonzero": bad}, "whole number") for bad in (0, 2.5, True, "3")),
+        ({"max_nonzero": 2, "penalty": 1}, "only one of them"),
+        ({"max_nonzero": 2, "refine": "trim"}, "fill the zeros in"),
+    ],
+)
+def test_bad_limits(options, message):
+    with pytest.raises(ValueError, match=message):
+        SharpElPCA(**options).fit(np.eye(3))

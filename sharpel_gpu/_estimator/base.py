@@ -217,7 +217,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         if "components_" in attributes:
-            attributes = model_file.upgraded(self._name, attributes)
+            attributes = model_file.upgraded(self._name, attributes, params=attributes)
         super().__setstate__(attributes)
 
     @property

@@ -47,7 +47,8 @@ def fit_sharpel(
     if found := capture.find_capture(fit, data.sample):
         cautions.of_capture(found, names)
     # A penalty is meant to leave few columns in a component.
-    if not recipe.search.penalty and (columns := capture.collapsed_columns(fit)):
+    is_sparse = recipe.search.penalty or recipe.search.max_nonzero
+    if not is_sparse and (columns := capture.collapsed_columns(fit)):
         cautions.of_collapse(columns, names)
     cautions.of_sharpel(fit, recipe, names)
     return fit.model

@@ -28,9 +28,13 @@ class Saved(NamedTuple):
     attributes: dict[str, Any]  # on the host
 
 
-def upgraded(estimator: str, attributes: dict[str, Any]) -> dict[str, Any]:
+def upgraded(estimator: str, attributes: dict[str, Any], params: dict[str, Any]) -> dict[str, Any]:
     """Bring the fitted attributes of any released format, from a file or a pickle, up to date."""
-    lacking = {slot.attribute: None for slot in slots(RECORDS[estimator]) if slot.optional}
+    lacking: dict[str, Any] = {
+        slot.attribute: None for slot in slots(RECORDS[estimator]) if slot.optional
+    }
+    if "penalties_" in lacking and "penalties_" not in attributes:
+        lacking["penalties_"] = np.full(attributes["n_components_"], float(params["penalty"]))
     # Format 1 judged its fills by these, which nothing reads now.
     return lacking | {
         name: each for name, each in attributes.items() if name != "_typical_deviation"
@@ -101,7 +105,9 @@ def _unpacked(contents: dict[str, np.ndarray]) -> Saved:
         state["feature_names_in_"] = names.reshape(extents["m"])
     if settings.get("reading") is not None:
         state["_reading"] = settings["reading"]
-    return Saved(estimator, dict(settings["params"]), upgraded(estimator, state))
+    return Saved(
+        estimator, dict(settings["params"]), upgraded(estimator, state, settings["params"])
+    )
 
 
 def read_model(path: str | os.PathLike[str]) -> Saved:

@@ -28,6 +28,9 @@ class SharpElPCA(BasePCA):
         Divide each column by its normal-consistent median absolute deviation.
     penalty : float, default=0.0
         λ in the extra term λ‖v‖₁ of each line, which sets small loadings to exactly zero.
+    max_nonzero : int, optional
+        In place of `penalty`: choose one for each line, so that it has at most this many non-zero
+        coefficients. A later component can have more, since it is made orthogonal to the earlier.
     projection : {"l1", "l2"}, default="l1"
         How `transform` finds scores: by least absolute deviations, or orthogonally.
     refine : {None, "l1", "trim"}, default=None
@@ -54,6 +57,8 @@ class SharpElPCA(BasePCA):
     pivots_, objectives_ : arrays of shape (k,)
         The pivot and z_p of each SharpEl line, before any refinement. −1 and 0 once the data has
         run out.
+    penalties_ : array of shape (k,)
+        The λ of each line: `penalty`, or what `max_nonzero` chose.
     explained_dispersion_ratio_ : array of shape (k,)
         Each component's share of the dispersion: the sum of the rows' Euclidean residual lengths.
     n_components_, n_features_in_ : int
@@ -74,7 +79,9 @@ class SharpElPCA(BasePCA):
 
     pivots_: Array
     objectives_: Array
+    penalties_: Array
     explained_dispersion_ratio_: Array
+    max_nonzero: int | None = None  # for the first release's pickles, which lack it
 
     def __init__(
         self,
@@ -83,6 +90,7 @@ class SharpElPCA(BasePCA):
         center: bool = True,
         scale: bool = False,
         penalty: float = 0.0,
+        max_nonzero: int | None = None,
         projection: str = "l1",
         refine: str | None = None,
         missing: str = "raise",
@@ -95,6 +103,7 @@ class SharpElPCA(BasePCA):
         self.center = center
         self.scale = scale
         self.penalty = penalty
+        self.max_nonzero = max_nonzero
         self.projection = projection
         self.refine = refine
         self.missing = missing
@@ -106,10 +115,16 @@ class SharpElPCA(BasePCA):
     def _check_options(self) -> None:
         options.check_flags(center=self.center, scale=self.scale, screen=self.screen)
         options.check_penalty(self.penalty)
+        options.check_max_nonzero(self.max_nonzero, self.penalty)
         options.check_choice("projection", self.projection, ("l1", "l2"))
         options.check_choice("refine", self.refine, (None, "l1", "trim"))
         options.check_choice("missing", self.missing, ("raise", "impute"))
         options.check_placement(self.device, self.n_threads)
+        if self.refine == "trim" and self.max_nonzero is not None:
+            raise ValueError(
+                'refine="trim" ends in a least-squares fit, which would fill the zeros in. '
+                'Leave max_nonzero out, or use refine="l1", which keeps them.'
+            )
         if self.refine == "trim" and self.penalty > 0:
             raise ValueError(
                 'refine="trim" ends in a least-squares fit, which would undo the penalty. '
@@ -140,7 +155,12 @@ class SharpElPCA(BasePCA):
         most = wanted if isinstance(wanted, int) else source.shape[1]
         job = Job("sharpel", source.shape, most, self.refine, self._accepts_gaps())
         with progress_bar("SharpEl", most, "components", show=bool(self.verbose)) as progress:
-            search = Search(float(self.penalty), bool(self.screen), advance=progress.advance)
+            search = Search(
+                float(self.penalty),
+                bool(self.screen),
+                advance=progress.advance,
+                max_nonzero=None if self.max_nonzero is None else int(self.max_nonzero),
+            )
             recipe = pca.Recipe(wanted, self.center, self.scale, self.refine, search, progress.tick)
             work = functools.partial(
                 fit_sharpel, recipe=recipe, impute=job.impute, names=source.names, progress=progress

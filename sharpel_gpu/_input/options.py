@@ -35,6 +35,19 @@ def check_penalty(penalty: Any) -> None:
         raise ValueError(f"penalty must be a finite number, 0 or more, not {penalty!r}.")
 
 
+def check_max_nonzero(max_nonzero: Any, penalty: float) -> None:
+    """Refuse a limit on the non-zeros that is no count, or that comes with a penalty."""
+    if max_nonzero is None:
+        return
+    if not (is_number(max_nonzero, numbers.Integral) and max_nonzero >= 1):
+        raise ValueError(f"max_nonzero must be a whole number, 1 or more, not {max_nonzero!r}.")
+    if penalty:
+        raise ValueError(
+            f"max_nonzero chooses each line's penalty, so it cannot go with penalty={penalty!r}. "
+            "Give only one of them."
+        )
+
+
 def check_placement(device: Any, n_threads: Any) -> None:
     """Check the two options that say where to compute."""
     check_device(device)

@@ -64,6 +64,7 @@ class SharpElModel(Model):
 
     pivots: PerComponent
     objectives: PerComponent
+    penalties: Annotated[Array | None, "k"]  # Format 1 lacks them, and has them filled in.
     explained_dispersion_ratio: PerComponent
 
 

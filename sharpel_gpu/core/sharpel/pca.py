@@ -100,7 +100,7 @@ def _fit_centered(centered: Table, center: Array, recipe: Recipe, dtype: DType) 
             centered,
             lines.components,
             center=recipe.center,
-            keep_zeros=recipe.search.penalty > 0,
+            keep_zeros=max(lines.penalties) > 0,
             tick=recipe.tick,
         )
     centered = centered.map(shifted, offset)
@@ -158,6 +158,7 @@ def _finished(fit: _ScaledFit, frame: Frame, dtype: DType) -> Fit:
         calibration=calibration,
         pivots=indices(pivots, scale),
         objectives=xp.asarray(objectives, dtype=scale.dtype, device=device_of(scale)),
+        penalties=xp.asarray(fit.lines.penalties, dtype=scale.dtype, device=device_of(scale)),
         explained_dispersion_ratio=xp.astype(dispersion_shares(coordinates), dtype),
     )
     flagged = flagged_share(centered, coordinates, components, calibration, outliers.MANY_FLAGGED)

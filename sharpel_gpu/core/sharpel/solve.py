@@ -99,7 +99,8 @@ def solve_pivots(
         Without the pivot's own penalty, which is the same for all. Infinite where a coefficient
         is beyond the range of the floats.
     """
-    return _lines(pivots, *_slopes_and_costs(table, pivots, norms, penalty, bracket), penalty)
+    slopes, costs = _slopes_and_costs(table, pivots, norms, penalty, bracket)
+    return _lines(pivots, slopes, costs, penalty)
 
 
 def _slopes_and_costs(
