@@ -177,6 +177,20 @@ def store(_: Any, start: Any, offset: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, start: Any, offset: Any) -> Any:
+    """Start to fetch start[offset] into the L2 cache. Any address is safe."""
+
+    def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        reading, into_l2, data = map(ir.IntType(32), (0, 2, 1))
+        kind = ir.FunctionType(ir.VoidType(), [address.type, *[data.type] * 3])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(function, [address, reading, into_l2, data])
+
+    return types.none(start, types.intp), build
+
+
+@intrinsic
 def store_all(_: Any, start: Any, vectors: Any) -> Any:
     """Write a tuple of vectors, one after the other."""
 

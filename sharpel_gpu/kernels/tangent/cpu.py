@@ -14,7 +14,7 @@ import numpy as np
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu.kernels import ROW_MULTIPLE, SUMMATION_DEPTH, simd
-from sharpel_gpu.kernels.doubles import pointer
+from sharpel_gpu.kernels.doubles import LANES, pointer, prefetch, store
 from sharpel_gpu.kernels.jit import compiled, frozen, padded
 from sharpel_gpu.kernels.simd import TILE_PAIRS, TILE_PIVOTS, Plan, add_signed_sums, add_tangents
 
@@ -55,12 +55,20 @@ def tangent_loop(bits: int, quick: bool) -> Any:
             count, end = 0, min(panel + _PANEL, stop)
             for start in range(panel, end, group):
                 for b in range(pivots.size):
+                    row, x = b * n_columns, pointer(pivots, 0)[b] * n_rows
                     for j in range(start, min(start + group, end)):
-                        place = places[count] = b * n_columns + j
-                        slope = narrow[count] = asked[place]
-                        offsets[2 * count], offsets[2 * count + 1] = pivots[b] * n_rows, j * n_rows
-                        wide[2 * count] = wide[2 * count + 1] = 0.0
+                        slope = asked[row + j]
+                        places[count], narrow[count] = row + j, slope
+                        offsets[2 * count], offsets[2 * count + 1] = x, j * n_rows
                         count += slope == slope
+            # These short runs would each miss the cache, since no hardware foresees them.
+            for b in range(pivots.size):
+                for place in range(b * n_columns + panel, b * n_columns + end + 7, 8):
+                    prefetch(asked, place + _PANEL)
+                    prefetch(pointer(values, 0), place)
+                    prefetch(pointer(subgradients, 0), place)
+            for at in range(0, 2 * count, LANES):
+                store(wide, at, 0.0)
             # A ragged last tile reads what the list held before, and its sums are left behind.
             for top in range(0, n_rows, strip):
                 steps = min(strip, n_rows - top) // lanes
@@ -75,9 +83,9 @@ def tangent_loop(bits: int, quick: bool) -> Any:
                         quick,
                     )
             for at in range(count):
-                pointer(values, 0)[places[at]] = wide[2 * at]
-                pointer(subgradients, 0)[places[at]] = wide[2 * at + 1]
-                is_sound &= wide[2 * at] == wide[2 * at]
+                place, value, subgradient = places[at], wide[2 * at], wide[2 * at + 1]
+                pointer(values, 0)[place], pointer(subgradients, 0)[place] = value, subgradient
+                is_sound &= value == value
         return is_sound
 
     return compiled(accumulate)
@@ -104,6 +112,9 @@ def origin_loop(bits: int, width: int, has_vpsign: bool) -> Any:
             end = min(panel + _PANEL, stop)
             for at in range(_PANEL):  # A ragged tile repeats its last column.
                 ys[at] = min(panel + at, end - 1) * n_rows
+            for b in range(n_pivots):
+                for place in range(b * n_columns + panel, b * n_columns + end + 7, 8):
+                    prefetch(pointer(pulls, 0), place)
             for top in range(0, n_rows, strip):
                 steps, at = min(strip, n_rows - top) // lanes, 0
                 for j in range(0, end - panel, width):
@@ -122,12 +133,12 @@ def origin_loop(bits: int, width: int, has_vpsign: bool) -> Any:
                         at += tile
             at = 0
             for j in range(panel, end, width):
-                for b in range(starts.size):
-                    for step in range(width):
-                        if b < n_pivots and j + step < end:
-                            pointer(pulls, b * n_columns)[j + step] = wide[at]
-                        wide[at] = 0.0
-                        at += 1
+                for b in range(n_pivots):
+                    for step in range(width if j + width <= end else end - j):
+                        pointer(pulls, b * n_columns + j)[step] = wide[at + b * width + step]
+                at += starts.size * width
+            for place in range(0, at, LANES):
+                store(wide, place, 0.0)
 
     return compiled(accumulate_pulls)
 
