@@ -30,7 +30,7 @@ class Plan(NamedTuple):
 
 
 PLANS = {
-    "AVX-512": Plan(512, 6),
+    "AVX-512": Plan(512, 5),
     "AVX2": Plan(256, 3, has_vpsign=True),
     "AVX": Plan(256, 2),
     "NEON": Plan(128, 5),
@@ -95,9 +95,9 @@ class _Emitter:
         builder = self.builder
         return builder.bitcast(builder.or_(builder.bitcast(vector, words), low_bits), self.kind)
 
-    def summed(self, count: int, steps: Any, factors: Callable[[Any], Any], unit: float) -> Any:
-        """Return `count` sums over `unit`, in float64. Each step yields two factors for each."""
-        builder = self.builder
+    def summed(self, units: list[float], steps: Any, factors: Callable[[Any], Any]) -> Any:
+        """Return one float64 sum in each of `units`. Each step yields two factors for each."""
+        builder, count = self.builder, len(units)
         sums = [
             cgutils.alloca_once_value(builder, ir.Constant(self.kind, None)) for _ in range(count)
         ]
@@ -108,7 +108,7 @@ class _Emitter:
         wide = ir.VectorType(ir.DoubleType(), count)
         totals = shuffle(builder, totals, totals, list(range(count)))
         totals = totals if totals.type == wide else builder.fpext(totals, wide)
-        return builder.fmul(totals, ir.Constant(wide, [1 / unit] * count))
+        return builder.fmul(totals, ir.Constant(wide, [1 / unit for unit in units]))
 
     def _lane_totals(self, vectors: list[Any]) -> Any:
         """Add up the lanes of each vector by halving, two vectors to an instruction."""
@@ -154,17 +154,20 @@ def add_tangents(
         sign_of, unit = functools.partial(emit.double_sign, has_vpsign=False), 2.0
         if quick.literal_value:
             sign_of, unit = functools.partial(emit.quick_sign), emit.below_two
-        trials = [splat(builder, v, emit.lanes) for v in emit.entries(args[2], TILE_PAIRS)]
+        # NEON has no a·b − c. So this finds −r, whose signs are turned back in the units.
+        trials = [
+            splat(builder, builder.fneg(v), emit.lanes) for v in emit.entries(args[2], TILE_PAIRS)
+        ]
 
         def factors(step: Any) -> Any:
             for slope, read_x, read_y in zip(trials, readers[::2], readers[1::2], strict=True):
                 x = read_x(step)
-                residual = call(builder, "llvm.fmuladd", slope, x, builder.fneg(read_y(step)))
+                residual = call(builder, "llvm.fmuladd", slope, x, read_y(step))
                 sign = sign_of(residual)
                 yield sign, residual
                 yield sign, x
 
-        emit.add_to(args[4], emit.summed(2 * TILE_PAIRS, args[3], factors, unit))
+        emit.add_to(args[4], emit.summed([unit, -unit] * TILE_PAIRS, args[3], factors))
 
     return types.none(cells, offsets, slopes, types.intp, sums, bits, quick), build
 
@@ -191,6 +194,6 @@ def add_signed_sums(
                 x = read(step)
                 yield from ((sign, x) for sign in signs)
 
-        emit.add_to(args[4], emit.summed(TILE_PIVOTS * len(y_readers), args[3], factors, 2.0))
+        emit.add_to(args[4], emit.summed([2.0] * TILE_PIVOTS * len(y_readers), args[3], factors))
 
     return types.none(cells, xs, ys, types.intp, sums, bits, vpsign, width), build

@@ -149,13 +149,15 @@ def _whole_vectors(columns: np.ndarray) -> np.ndarray:
     return frozen(columns, columns.dtype)
 
 
-def _in_tasks(run: Callable[[slice, int, int], None], columns: np.ndarray, n_pivots: int) -> None:
+def _in_tasks(
+    run: Callable[[slice, int, int], None], columns: np.ndarray, n_pivots: int, tile: int
+) -> None:
     """Call `run` with some pivots and the first and stop of some columns, to cover every pair."""
     n_columns, n_rows = columns.shape
     # A large call has tasks to spare, and longer ones fetch their pivots less often.
     elements = min(max(columns.size * n_pivots // 64, _SHORTEST_TASK), _LONGEST_TASK)
     width = max(elements // max(n_rows * min(n_pivots, _TASK_PIVOTS), 1), 1)
-    unit = _PANEL if width >= _PANEL else _PANEL // 2 if width >= _PANEL // 2 else 6
+    unit = _PANEL if width >= _PANEL else tile
     spans = even_slices(-(-n_columns // unit), width // unit)
     batches = even_slices(-(-n_pivots // TILE_PIVOTS), _TASK_PIVOTS // TILE_PIVOTS)
 
@@ -184,7 +186,7 @@ def tangents(
         if not tangent_loop(bits, True)(*args):
             tangent_loop(bits, False)(*args)
 
-    _in_tasks(run, columns, len(pivots))
+    _in_tasks(run, columns, len(pivots), TILE_PAIRS)
     return values, subgradients
 
 
@@ -202,5 +204,5 @@ def origin_pulls(
         room = np.empty(_PANEL, np.int64), np.zeros(len(starts[some]) * _PANEL)
         accumulate(columns, starts[some], pulls[some], first, stop, *room)
 
-    _in_tasks(run, columns, len(pivots))
+    _in_tasks(run, columns, len(pivots), plan.tile_columns)
     return pulls, (SUMMATION_DEPTH + 2) * float(np.finfo(columns.dtype).eps) / 2
