@@ -46,7 +46,8 @@ def decompose(columns: Array, components: Array, cutoff: float, rounding: Roundi
     scores, residuals = projected(columns, components)
     errors = rounding.share * (xp.abs(columns) + rounding.offsets[:, None])
     sizes = xp.abs(components)
-    is_noise = xp.all(xp.abs(residuals) <= errors + sizes.T @ (sizes @ errors), axis=0)
+    explained = xp.abs(residuals) <= errors + sizes.T @ (sizes @ errors)
+    is_noise = xp.min(xp.astype(explained, xp.int8), axis=0) > 0
     distances = lengths(residuals)
     return scores, xp.where(is_noise & (distances > cutoff), full((1,), cutoff, scores), distances)
 

@@ -12,6 +12,8 @@ from sharpel_gpu.core.sharpel.line import Contest, Solution
 #: How many penalties a path has by default.
 PATH_LENGTH = 50
 
+# A median that only nearly ties can leave an objective this share above the true minimum.
+_TIE_EXCESS = 2.0**-41
 # The fits that may be spent on lowering a penalty that is known to be large enough.
 _MOST_RETREATS = 10
 
@@ -51,7 +53,7 @@ class Path:
             share = (penalty - before[0].penalty) / (after[0].penalty - before[0].penalty)
             # A floor that is unknown makes the chord NaN, which fmax passes over.
             floors = np.fmax(floors, (1 - share) * floors + share * after[0].floors)
-        rounding = 4 * (table.n_rows + table.n_columns) * epsilon(table.like)
+        rounding = _TIE_EXCESS + 4 * (table.n_rows + table.n_columns) * epsilon(table.like)
         line, floors = self._contest.rerun(penalty, floors - rounding * abs(floors), favourite)
         self._knots.insert(place, _Knot(penalty, line, floors))
         return line
