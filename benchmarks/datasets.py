@@ -40,7 +40,7 @@ def wrong_cells(
     return planted._replace(rows=planted.rows + shifts)
 
 
-def low_rank(rng: np.random.Generator, n: int, m: int, rank: int = 5) -> np.ndarray:
+def heavy_tailed(rng: np.random.Generator, n: int, m: int, rank: int = 5) -> np.ndarray:
     """Draw a product of normal factors, plus heavy-tailed noise: 0.1·t(2)."""
     return rng.normal(size=(n, rank)) @ rng.normal(size=(rank, m)) + 0.1 * rng.standard_t(2, (n, m))
 

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from sklearn.decomposition import PCA
 
-from benchmarks.datasets import low_rank, planted_line
+from benchmarks.datasets import heavy_tailed, planted_line
 from benchmarks.measure import Session, in_turn, timed
 from benchmarks.tables import duration, print_table
 from sharpel_gpu import SharpElPCA, fit_line, penalty_path
@@ -66,7 +66,7 @@ class Job(NamedTuple):
 
     def rows(self) -> np.ndarray:
         """Draw the table."""
-        return low_rank(np.random.default_rng(0), self.n, self.m)
+        return heavy_tailed(np.random.default_rng(0), self.n, self.m)
 
 
 JOBS = [
@@ -155,7 +155,7 @@ def _path_rows(session: Session) -> Iterator[list[str]]:
     for name, rows in [
         ("section 6.1", planted_line(rng(), 2000, 300).rows),
         ("Gaussian noise", rng().normal(size=(2000, 300))),
-        ("rank 5", low_rank(rng(), 2000, 300)),
+        ("rank 5", heavy_tailed(rng(), 2000, 300)),
     ]:
         if not session.wants(label := f"2,000 × 300, {name}"):
             continue

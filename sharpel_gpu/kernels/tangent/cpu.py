@@ -175,6 +175,7 @@ def tangents(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Evaluate the primitive; see `sharpel_gpu.kernels.tangents`."""
     bits = (plan or simd.PLANS[simd.host_plan_name()]).bits
+    quick_loop = tangent_loop(bits, True)  # Before the threads, each of which might make its own.
     columns, pivots, slopes = _whole_vectors(columns), frozen(pivots, np.int64), frozen(slopes)
     values, subgradients = np.zeros((2, *slopes.shape))
 
@@ -183,7 +184,7 @@ def tangents(
         room = np.zeros(3 * most, np.int64), np.zeros(most, columns.dtype), np.zeros(2 * most)
         outputs = values[some], subgradients[some]
         args = columns, pivots[some], slopes[some], *outputs, first, stop, *room
-        if not tangent_loop(bits, True)(*args):
+        if not quick_loop(*args):
             tangent_loop(bits, False)(*args)
 
     _in_tasks(run, columns, len(pivots), TILE_PAIRS)
