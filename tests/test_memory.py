@@ -6,7 +6,7 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from sharpel_gpu import SharpElPCA
+from sharpel_gpu import RobustPCA, SharpElPCA
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def tables_used(call, X):
 @pytest.mark.usefixtures("no_collector")
 @pytest.mark.parametrize(
     "estimator",
-    [SharpElPCA(2), SharpElPCA(10, scale=True), SharpElPCA(3, refine="trim")],
+    [SharpElPCA(2), SharpElPCA(10, scale=True), SharpElPCA(3, refine="trim"), RobustPCA(10)],
     ids=str,
 )
 def test_a_fit_takes_at_most_four_tables_and_keeps_none(rng, estimator):

@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from sklearn.datasets import load_wine
 
-from benchmarks.datasets import discordance, planted_line
-from sharpel_gpu import SharpElPCA
+from benchmarks.datasets import discordance, low_rank, planted_line
+from benchmarks.spoiling import standardised
+from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu._support.arrays import to_numpy
 
 
@@ -123,3 +125,28 @@ def test_pandas_own_missing_value_counts_as_a_gap(rng):
     frame = pd.DataFrame(with_gaps(rng, rng.normal(size=(30, 5))))
     mixed = frame.astype("Float64").astype({0: object})
     np.testing.assert_array_equal(first_component(mixed), first_component(frame))
+
+
+def fill_error(pca, clean, gaps):
+    filled = pca.inverse_transform(pca.fit_transform(np.where(gaps, np.nan, clean)))
+    return np.sqrt(np.mean((filled - clean)[gaps] ** 2))
+
+
+@pytest.mark.parametrize("k", [1, 2, 5, 13, 0.95])
+@pytest.mark.filterwarnings("ignore:The outlier map flags")
+def test_fills_beat_the_column_medians_for_any_k(rng, k):
+    wine = standardised(load_wine().data)
+    assert fill_error(SharpElPCA(k, missing="impute"), wine, rng.random(wine.shape) < 0.1) < 0.9
+
+
+@pytest.mark.parametrize("k", [2, 4])
+def test_a_spare_component_does_not_spoil_the_fills(rng, k):
+    copies = 2 * rng.normal(size=(300, 1)) + 0.4 * rng.normal(size=(300, 6))
+    assert fill_error(SharpElPCA(k, missing="impute"), copies, rng.random(copies.shape) < 0.1) < 0.5
+
+
+@pytest.mark.parametrize("estimator", [SharpElPCA(3, missing="impute"), RobustPCA(3)], ids=str)
+def test_gaps_make_no_outliers(rng, estimator):
+    rows = with_gaps(rng, low_rank(rng, 2000, 8))
+    flagged, gappy = estimator.fit(rows).outlier_map(rows).is_outlier, np.isnan(rows).any(axis=1)
+    assert flagged[gappy].mean() <= flagged[~gappy].mean() < 0.12

@@ -96,7 +96,7 @@ def _cleaned(table: Table, learned: Learned, found: maps.Examined) -> tuple[_Cle
 
 
 def _scales(cleaned: _Cleaned, center: Array, unit: Array, precision: float) -> Array:
-    """Return the columns' standard deviations; for a constant one, what keeps its rounding small."""
+    """Return the columns' standard deviations, without blowing up the rounding of constants."""
     xp = namespace(center)
     deviations = xp.sqrt((cleaned.variances + cleaned.unseen) * cleaned.unbiased) * unit
     flat = outliers.is_rounding(deviations, center, precision) | (deviations < _CONSTANT * unit)

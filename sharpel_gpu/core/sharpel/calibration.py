@@ -123,9 +123,8 @@ def _flagged_at_most(block: Block, calibration: Calibration) -> Arrays:
 
 def _flagged(block: Block, components: Array, calibration: Calibration) -> Arrays:
     cutoff, rounding = calibration.orthogonal_cutoff, calibration.rounding
-    return _flagged_weight(
-        block, *decompose(block.columns, components, cutoff, rounding), calibration
-    )
+    scores, distances = decompose(block.columns, components, cutoff, rounding)
+    return _flagged_weight(block, scores, distances, calibration)
 
 
 def flagged_share(
