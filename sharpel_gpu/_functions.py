@@ -14,7 +14,15 @@ from sharpel_gpu._input import admit, admit_in_memory, options
 from sharpel_gpu._input.cells import check_cells, check_weights
 from sharpel_gpu._input.convert import result_dtype
 from sharpel_gpu._input.source import Data, RowMap
-from sharpel_gpu._support.arrays import Array, move, namespace, or_one, widest_float
+from sharpel_gpu._support.arrays import (
+    Array,
+    count_true,
+    is_finite,
+    move,
+    namespace,
+    or_one,
+    widest_float,
+)
 from sharpel_gpu.core.median import segment_medians
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.sharpel.line import Search, best_line, oriented, unit
@@ -105,7 +113,7 @@ def narrowed_coefficients(coefficients: Array, data: Data) -> Array:
     """Return coefficients in the dtype of the results."""
     xp = namespace(coefficients)
     coefficients = xp.astype(coefficients, data.dtype)
-    if not math.isfinite(float(xp.max(xp.abs(coefficients)))):
+    if not is_finite(coefficients):
         raise ValueError("The line's coefficients overflow float32. Pass X as float64.")
     return coefficients
 
@@ -222,10 +230,10 @@ def _medians_along(weights: Array, axis: int, data: Array) -> Array:
         xp.reshape(xp.moveaxis(each, axis, -1), (math.prod(shape), length))
         for each in (xp.astype(data, result_dtype(data, data), copy=False), weights)
     )
-    if not bool(xp.all(xp.isfinite(segments))):
+    if not is_finite(segments):
         raise ValueError("values contains NaN or infinity. Drop or replace them.")
     largest = xp.max(weights, axis=1, keepdims=True)
-    if not bool(xp.all(largest > 0)):
+    if count_true(largest == 0):
         raise ValueError("weights are all zero along axis. Give some value a positive weight.")
 
     def medians(part: slice) -> tuple[Array, ...]:

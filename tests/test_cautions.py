@@ -41,6 +41,7 @@ def test_so_are_a_few_rows(rng):
         SharpElPCA().fit(X)
 
 
+@pytest.mark.filterwarnings("ignore:The outlier map flags")
 def test_collapsed_medians_are_named(rng):
     with pytest.warns(UserWarning, match="Most cells are zero.*column .* on its own"):
         SharpElPCA().fit(np.log1p(rng.poisson(0.2, (300, 30))))

@@ -91,6 +91,7 @@ def test_complete_data_is_fitted_as_usual(rng):
     np.testing.assert_array_equal(first_component(rows), SharpElPCA(1).fit(rows).components_[0])
 
 
+@pytest.mark.filterwarnings("ignore:The outlier map flags")
 def test_an_empty_column_is_refused_and_an_empty_row_stops_nothing(rng):
     frame = pd.DataFrame(rng.normal(size=(20, 4)), columns=list("abcd"))
     pca = SharpElPCA(2, missing="impute")
@@ -136,7 +137,9 @@ def fill_error(pca, clean, gaps):
 @pytest.mark.filterwarnings("ignore:The outlier map flags")
 def test_fills_beat_the_column_medians_for_any_k(rng, k):
     wine = standardised(load_wine().data)
-    assert fill_error(SharpElPCA(k, missing="impute"), wine, rng.random(wine.shape) < 0.1) < 0.9
+    gaps = rng.random(wine.shape) < 0.1
+    by_medians = np.sqrt(np.mean((np.median(wine, axis=0) - wine)[gaps] ** 2))
+    assert fill_error(SharpElPCA(k, missing="impute"), wine, gaps) < 0.9 * by_medians
 
 
 @pytest.mark.parametrize("k", [2, 4])

@@ -1,6 +1,5 @@
 """What the two estimators share: the fitted attributes, maps of rows, and the model file."""
 
-import math
 import os
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
@@ -15,7 +14,7 @@ from sharpel_gpu._estimator.results import OutlierMap
 from sharpel_gpu._execution.devices import Job, Placement, beside
 from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.source import Data, RowMap, Source
-from sharpel_gpu._support.arrays import Array, device_of, map_arrays, namespace, to_numpy
+from sharpel_gpu._support.arrays import Array, device_of, is_finite, map_arrays, to_numpy
 from sharpel_gpu.core import outliers
 from sharpel_gpu.core.model import Model
 
@@ -24,11 +23,6 @@ def _rows_of(
     scores: Array, center: Array, scale: Array, components: Array, units: Array | None
 ) -> Array:
     return (scores if units is None else scores * units) @ components * scale + center
-
-
-def _is_finite(array: Array) -> bool:
-    xp = namespace(array)
-    return math.isfinite(float(xp.max(xp.abs(array))))
 
 
 class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -77,7 +71,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             arrays = (
                 each for each in state.attributes_of(model).values() if hasattr(each, "shape")
             )
-            if not all(map(_is_finite, arrays)):
+            if not all(map(is_finite, arrays)):
                 raise ValueError(
                     "The fit overflows the floats of X. Divide X by a constant, or pass it as "
                     "float64 if it is narrower."

@@ -16,8 +16,8 @@ Names = Sequence[str] | None
 _REMEDY = "Use RobustPCA (--robust on the command line)"
 # Of fewer rows, a quarter is flagged by chance.
 _LEAST_ROWS_TO_COUNT = 20
-# A map that flags this much more than its level says may be at fault, and not the rows.
-_EXCESS_RATE = 0.12
+# A map that flags this much more than its level and chance explain may itself be at fault.
+_EXCESS_RATE, _CHANCE_DEVIATIONS = 0.07, 2.5
 
 
 def _labels_where(mask: Array, names: Names) -> str:
@@ -122,8 +122,8 @@ def of_map(model: Model, distances: Array, cutoff: float, level: float) -> None:
         return
     xp = namespace(distances)
     share = float(xp.mean(xp.astype(distances > cutoff, distances.dtype)))
-    # One flag is no rate, whatever the number of rows.
-    if share > 1 - level + _EXCESS_RATE and share * distances.shape[0] > 1.5:
+    by_chance = _CHANCE_DEVIATIONS * (max(1 - level, _EXCESS_RATE) / distances.shape[0]) ** 0.5
+    if share == 1 or share > 1 - level + _EXCESS_RATE + by_chance:
         warn(
             f"{share:.0%} of these rows are beyond the orthogonal cut-off. With {n_rows:,} "
             f"training rows for {n_columns:,} columns, it is too low for new rows, and flags "

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 
 from sharpel_gpu._execution.devices import beside
 from sharpel_gpu._execution.table import Arrays, Block
-from sharpel_gpu._support.arrays import Array, namespace, widest_float
+from sharpel_gpu._support.arrays import Array, count_true, is_finite, namespace, widest_float
 from sharpel_gpu._support.messages import column_labels
 
 
 def check_weights(weights: Array, name: str) -> None:
     """Refuse negative, infinite and NaN weights."""
     xp = namespace(weights)
-    if not bool(xp.all(xp.isfinite(weights) & (weights >= 0))):
+    if count_true(~(xp.isfinite(weights) & (weights >= 0))):
         raise ValueError(f"{name} must be finite and not negative. Use 0 to leave a value out.")
 
 
@@ -39,12 +39,12 @@ def check_cells(
 ) -> bool:
     """Refuse infinity, and NaN unless allowed, naming the first. Say whether there is a NaN."""
     xp = namespace(rows)
-    if not xp.isdtype(rows.dtype, "real floating") or bool(xp.all(xp.isfinite(rows))):
+    if not xp.isdtype(rows.dtype, "real floating") or is_finite(rows):
         return False
     bad = xp.reshape(xp.isinf(rows) if allow_nan else ~xp.isfinite(rows), (-1,))
-    if not bool(xp.any(bad)):
+    if not count_true(bad):
         return True
-    row, column = divmod(int(xp.argmax(xp.astype(bad, xp.int8))), rows.shape[1])
+    row, column = divmod(int(xp.nonzero(bad)[0][0]), rows.shape[1])
     where = f"row {row}, column {column_labels([column], names)} (counting from 0)"
     raise bad_cell_error(name, where, is_nan=bool(xp.isnan(rows[row, column])))
 

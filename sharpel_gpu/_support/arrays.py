@@ -86,6 +86,12 @@ def count_true(mask: Array) -> int:
     return int(xp.sum(xp.astype(mask, xp.int64)))
 
 
+def is_finite(array: Array) -> bool:
+    """Say whether an array of floats has neither NaN nor infinity."""
+    xp = namespace(array)
+    return 0 in array.shape or bool(xp.min(xp.astype(xp.isfinite(array), xp.int8)) > 0)
+
+
 def first_true(mask: Array) -> Array:
     """Return the first true position in each segment (last axis), or else the last position."""
     xp, last = namespace(mask), mask.shape[-1] - 1

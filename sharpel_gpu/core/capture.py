@@ -4,7 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, row_weights, total_weight
-from sharpel_gpu._support.arrays import Array, lengths, move, namespace, to_numpy, within
+from sharpel_gpu._support.arrays import (
+    Array,
+    first_largest,
+    lengths,
+    move,
+    namespace,
+    to_numpy,
+    within,
+)
 from sharpel_gpu.core.robust.axes import axes_of
 from sharpel_gpu.core.robust.guard import shortened
 from sharpel_gpu.core.robust.spread import ones_where
@@ -67,7 +75,7 @@ def _named(fit: Fit, component: int) -> Capture:
         start += int(count)
     found.sort(key=lambda each: -each[0])
     cells, rows = found[0][2], [row for _, row, _ in found[:_MOST_NAMED]]
-    column = int(namespace(cells).argmax(abs(cells * direction)))
+    column = int(first_largest(abs(cells * direction)))
     if abs(float(cells[column] * direction[column])) < _ONE_CELL * found[0][0]:
         return Capture(component, rows, None, 0.0)
     value = float(cells[column]) * float(model.scale[column]) + float(model.center[column])

@@ -27,7 +27,8 @@ class Subspace(NamedTuple):
 
 
 def _freedom(n_rows: float) -> float:
-    return max(EFFICIENCY * (n_rows - 1), 3.0)
+    """Return half a scale's degrees of freedom, so that unlucky samples keep to the rate too."""
+    return max(EFFICIENCY * (n_rows - 1) / 2, 3.0)
 
 
 def _score_scales(scores: Array, deviations: Array, weights: Array) -> tuple[Array, Array]:

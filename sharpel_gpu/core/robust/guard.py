@@ -1,8 +1,18 @@
 """Put each column in robust units, and bound the pull of every cell and row."""
 
+import math
 from typing import NamedTuple
 
-from sharpel_gpu._support.arrays import Array, epsilon, namespace, or_one, transposed, within
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    count_true,
+    epsilon,
+    namespace,
+    or_one,
+    transposed,
+    within,
+)
 from sharpel_gpu.core.robust.cells import Cells
 from sharpel_gpu.core.robust.spread import (
     MAD_TO_SIGMA,
@@ -102,22 +112,26 @@ def shortened(rows: Array, weights: Array) -> Array:
     return rows * (usual / or_one(xp.maximum(lengths, usual)))[:, None]
 
 
-def without_crowd(rows: Array, weights: Array) -> Array:
-    """Return weights under which copies of one row cannot make every spread zero."""
+def count_rows(rows: Array, weights: Array) -> tuple[int, Array]:
+    """Count the different rows; and weigh all so that copies of one cannot make a spread zero."""
     xp, total = namespace(rows), float(namespace(rows).sum(weights))
-    # Equal for equal rows, and unlikely to be so for others, in any order of the columns.
-    marks = xp.sum(
-        xp.where(xp.isnan(rows), xp.zeros_like(rows), xp.sin(rows) + xp.atan(rows)), axis=1
-    )
+    present = xp.where(xp.isnan(rows), xp.zeros_like(rows), rows)
+    # Equal for equal rows, and hardly for others, whatever their size.
+    irregular = xp.sqrt(xp.astype(arange(rows.shape[1], rows), rows.dtype) + math.pi)
+    logarithms = xp.log(xp.abs(present) + xp.finfo(rows.dtype).smallest_normal)
+    marks = xp.sum((logarithms + ones_where(present < 0, rows) * math.e) * irregular, axis=1)
+    marks = xp.where(weights > 0, marks, xp.max(marks) + 1)
     order = xp.argsort(marks)
+    ranked = xp.take(marks, order)
+    distinct = 1 + count_true((ranked[1:] != ranked[:-1]) & (xp.take(weights, order)[1:] > 0))
     cumulative = xp.cumulative_sum(xp.take(weights, order))
     for quartile in (0.25, 0.5, 0.75):  # So large a crowd covers one.
-        rank = int(xp.sum(xp.astype(cumulative < quartile * total, xp.int64)))
+        rank = count_true(cumulative < quartile * total)
         member = rows[int(order[rank]), :]
         differs = (rows != member) & ~(xp.isnan(rows) & xp.isnan(member))
         same = 1 - xp.max(ones_where(differs, rows), axis=1)
         crowd = float(same @ weights)
         if crowd > _CROWD_SHARE * total and total - crowd >= _LEAST_ROWS_BESIDE_A_CROWD:
             counts_for = max(1.0, _CROWD_COUNTS_FOR * (total - crowd))
-            return weights * (1 - same * (1 - counts_for / crowd))
-    return weights
+            return distinct, weights * (1 - same * (1 - counts_for / crowd))
+    return distinct, weights

@@ -158,14 +158,14 @@ def learn(lesson: Lesson, n_factors: int | None) -> Learned:
     weights = weights * xp.max(ones_where(~xp.isnan(rows), rows), axis=1)
     is_whole = rows.shape[0] < size or lesson.table.n_rows == size
 
-    counted = guard.without_crowd(rows, weights)
+    n_distinct, counted = guard.count_rows(rows, weights)
     units = guard.measure_units(rows, counted, lesson.precision, comparable=lesson.comparable)
     if not is_whole:
         units = _with_rare_columns(units, rows, lesson.table)
-    sample = Sample(standardised(rows, units.center, units.unit), counted, units.least_noise)
-    most = max(
-        1, min(_MOST_FACTORS, n_columns - 1, int(float(xp.sum(counted)) + 0.5) // _ROWS_A_FACTOR)
+    sample = Sample(
+        standardised(rows, units.center, units.unit), counted, units.least_noise, n_distinct
     )
+    most = max(1, min(_MOST_FACTORS, n_columns - 1, n_distinct // _ROWS_A_FACTOR))
     if n_factors is None or n_factors >= n_columns:
         state, n_rounds = _counted(sample, most, lesson.tick)
     else:

@@ -4,7 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table, row_weights
-from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace, transposed
+from sharpel_gpu._support.arrays import (
+    Array,
+    DType,
+    arange,
+    count_true,
+    full,
+    namespace,
+    transposed,
+)
 from sharpel_gpu.core import outliers
 from sharpel_gpu.core.model import Model, Pattern, RobustModel, Spectrum
 from sharpel_gpu.core.robust import maps, rows
@@ -12,7 +20,7 @@ from sharpel_gpu.core.robust.axes import Axes, column_squares, principal_axes
 from sharpel_gpu.core.robust.calibration import EXACT, Subspace, calibrate
 from sharpel_gpu.core.robust.cells import pair_products
 from sharpel_gpu.core.robust.pattern import Learned, Lesson, learn
-from sharpel_gpu.core.robust.spread import count_true, ones_where
+from sharpel_gpu.core.robust.spread import ones_where
 from sharpel_gpu.core.sharpel.deflation import completed
 from sharpel_gpu.core.sharpel.line import oriented
 from sharpel_gpu.core.statistics import shifted
@@ -39,7 +47,8 @@ class Fit(NamedTuple):
 class _Cleaned(NamedTuple):
     """The regular rows, with expected values for their untrusted cells, in the pattern's units."""
 
-    table: Table  # centred, with weights that add up to one
+    table: Table
+    total: float  # of its weights
     mean: Array  # (m,)
     variances: Array  # (m,)
     unseen: Array  # (m,): the variance that the expected values lack
@@ -57,12 +66,12 @@ def _totals(block: Block) -> Arrays:
     return block.columns @ weights, xp.sum(weights), xp.sum(ones_where(weights > 0, weights))
 
 
-def _centered(block: Block, mean: Array, total: float) -> Block:
-    return Block(shifted(block, mean).columns, row_weights(block) / total)
+def _squares_about(block: Block, mean: Array, total: float) -> Arrays:
+    return column_squares(Block(shifted(block, mean).columns, row_weights(block) / total))
 
 
-def _stretched(block: Block, stretch: Array) -> Block:
-    return Block(block.columns * stretch[:, None], block.weights)
+def _stretched(block: Block, mean: Array, stretch: Array, total: float) -> Block:
+    return Block(shifted(block, mean).columns * stretch[:, None], row_weights(block) / total)
 
 
 def _cleaned(table: Table, learned: Learned, found: maps.Examined) -> tuple[_Cleaned, Array]:
@@ -85,14 +94,13 @@ def _cleaned(table: Table, learned: Learned, found: maps.Examined) -> tuple[_Cle
         table = table.map(_cleaned_block, pattern, limits, has_weights=True)
     sums, total, n_kept = table.sum(_totals)
     mean, n_rows = sums / total, max(float(total), float(n_kept))
-    table = table.map(_centered, mean, float(total))
 
     replaced = (1 - verdict.trusted) * (weights / xp.sum(weights))[:, None]
     unseen = xp.sum((verdict.covariances.T @ replaced) * pair_products(pattern.loadings), axis=0)
     unseen = unseen + xp.sum(replaced, axis=0) * pattern.noise**2
-    variances = table.sum(column_squares)[0]
+    variances = table.sum(_squares_about, mean, float(total))[0]
     unseen = unseen * ones_where(variances > _CONSTANT**2, unseen)
-    return _Cleaned(table, mean, variances, unseen, n_rows / max(n_rows - 1, 1)), kept
+    return _Cleaned(table, float(total), mean, variances, unseen, n_rows / max(n_rows - 1, 1)), kept
 
 
 def _scales(cleaned: _Cleaned, center: Array, unit: Array, precision: float) -> Array:
@@ -161,7 +169,8 @@ def fit_model(
     stretch = pattern.unit / scale
     size = float(xp.max(stretch))
     relative = stretch / size
-    table, unseen = cleaned.table.map(_stretched, relative), cleaned.unseen * relative**2
+    table = cleaned.table.map(_stretched, cleaned.mean, relative, cleaned.total)
+    unseen = cleaned.unseen * relative**2
     cleaned = cleaned._replace(table=table)
     whole = float(xp.sum(cleaned.variances * relative**2 + unseen))
     most = max(1, min(lesson.table.n_rows - 1, table.n_columns))

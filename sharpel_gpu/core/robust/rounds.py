@@ -41,6 +41,7 @@ class Sample(NamedTuple):
     cells: Cells
     weights: Array  # (n,), counts of rows
     least_noise: Array  # (m,)
+    n_distinct: int  # of the rows
 
 
 class State(NamedTuple):

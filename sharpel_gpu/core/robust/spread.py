@@ -11,7 +11,7 @@ MAD_TO_SIGMA = 1.482602218505602
 EFFICIENCY = 0.6
 # Scales start from this quantile of the sizes, and its value for normal data. The median would
 # see only the more common of a column's two values.
-_QUANTILE, _NORMAL_QUANTILE = 0.7, 1.0364333894937898
+_QUANTILE, _NORMAL_QUANTILE = 0.65, 0.9345892910734802
 # They leave out what lies beyond so many deviations, and this share of a normal variance is left.
 _REACH, _VARIANCE_IN_REACH = 3.0, 0.9733369246625415
 
@@ -83,9 +83,3 @@ def location_and_scale(values: Array, weights: Array) -> Arrays:
     """Return the medians of (c, n) values, and the `scales` about them."""
     center = medians(values, weights)
     return center, scales(namespace(values).abs(values - center[:, None]), weights)
-
-
-def count_true(mask: Array) -> int:
-    """Count the true entries of a mask."""
-    xp = namespace(mask)
-    return int(xp.sum(xp.astype(mask, xp.int64)))

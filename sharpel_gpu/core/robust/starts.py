@@ -17,8 +17,8 @@ from sharpel_gpu.core.sharpel.line import Search
 #: The rival starts, by name.
 STARTS = ("SharpEl", "least squares", "inner half", "larger side")
 
-# Starts see only this many columns, or four for each factor, which keeps the fit linear in them.
-_MOST_COLUMNS = 64
+# Starts see few columns, but four for each factor: their cost does not grow with the table.
+_LEAST_COLUMNS, _MOST_COLUMNS, _MOST_CELLS = 24, 64, 2**15
 _CONCENTRATED_SHARE, _LARGER_SHARE = 0.6, 0.65
 _JUDGED_QUANTILES = (0.5, 0.55, 0.6, 0.65)
 _SURELY_REGULAR, _LEAST_CLUSTER = 0.68, 0.08
@@ -36,14 +36,15 @@ def _squares(rows: Array) -> Array:
 
 def _telling_columns(sample: Sample, size: int) -> Sample:
     """Keep the columns that have most part in the first axes."""
-    xp, count = namespace(sample.weights), max(_MOST_COLUMNS, 4 * size)
+    xp, affordable = namespace(sample.weights), _MOST_CELLS // sample.n_distinct
+    count = max(min(affordable, _MOST_COLUMNS), _LEAST_COLUMNS, 4 * size)
     if sample.least_noise.shape[0] <= count:
         return sample
     tame = shortened(guarded(sample.cells, sample.weights), sample.weights)
     directions = axes_of(tame, sample.weights, size + 1)[1].directions[: size + 1, :]
     chosen = xp.argsort(-xp.sum(directions * directions, axis=0))[:count]
     cells = Cells(*(xp.take(each, chosen, axis=1) for each in sample.cells))
-    return Sample(cells, sample.weights, xp.take(sample.least_noise, chosen))
+    return sample._replace(cells=cells, least_noise=xp.take(sample.least_noise, chosen))
 
 
 def _larger_side(clipped: Array, weights: Array, size: int) -> Array:
