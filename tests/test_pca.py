@@ -8,6 +8,11 @@ from sharpel_gpu.core.sharpel import deflation
 from tests.awkward import KINDS, draw
 from tests.oracles import REFERENCE_TABLES, assert_orthonormal, assert_same_up_to_sign, reference
 
+# These tables are hard on purpose; test_cautions.py tests what is said of them.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The outlier map flags", "ignore:Component . is decided", "ignore:Most cells are zero"
+)
+
 
 @pytest.mark.parametrize("name", REFERENCE_TABLES)
 @pytest.mark.parametrize("case", ["median_centered", "uncentered"])

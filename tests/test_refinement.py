@@ -7,6 +7,11 @@ from sharpel_gpu._support.arrays import to_numpy
 from sharpel_gpu.core.sharpel import refinement
 from tests.oracles import assert_orthonormal, assert_same_up_to_sign
 
+# These tables are hard on purpose; test_cautions.py tests what is said of them.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The outlier map flags", "ignore:Component . is decided", "ignore:Most cells are zero"
+)
+
 
 def ordinary_components(rows):
     return np.linalg.svd(rows - rows.mean(axis=0), full_matrices=False)[2]

@@ -27,8 +27,8 @@ _HANDFUL, _HANDFUL_SHARE = 3, 0.05
 _LEAST_COSINE = 0.966
 _SAMPLE_ROWS = 1024
 _MOST_NAMED = 6
-# A cell is to blame for its row if it makes up this share of the row's score.
-_ONE_CELL = 0.9
+# A cell is to blame for its row if it has this share of the row's length.
+_ONE_CELL = 0.7
 
 
 class Capture(NamedTuple):
@@ -44,7 +44,12 @@ def _masses(block: Block, center: Array, scale: Array) -> Arrays:
     xp, weights = namespace(center), row_weights(block)
     sizes = xp.abs(block.columns[:-1, :] - center[:, None])
     far = ones_where(sizes > _FAR * scale[:, None], sizes)
-    return sizes @ weights, (sizes * far) @ weights, far @ weights
+    # Counted from half as far, so that the tip of a large group does not pass for a few rows.
+    return (
+        sizes @ weights,
+        (sizes * far) @ weights,
+        ones_where(sizes > _FAR / 2 * scale[:, None], sizes) @ weights,
+    )
 
 
 def _furthest(block: Block, component: Array, center: float) -> Arrays:
@@ -76,7 +81,7 @@ def _named(fit: Fit, component: int) -> Capture:
     found.sort(key=lambda each: -each[0])
     cells, rows = found[0][2], [row for _, row, _ in found[:_MOST_NAMED]]
     column = int(first_largest(abs(cells * direction)))
-    if abs(float(cells[column] * direction[column])) < _ONE_CELL * found[0][0]:
+    if abs(float(cells[column])) < _ONE_CELL * float(lengths(cells)):
         return Capture(component, rows, None, 0.0)
     value = float(cells[column]) * float(model.scale[column]) + float(model.center[column])
     return Capture(component, rows, column, value)

@@ -115,7 +115,7 @@ class _Judge:
         variances = at_least(1 + leverages * (1 - 2 * trusted), _LEAST_VARIANCE)
         # The same goes for a row that had a say in the loadings.
         pull = (1 + xp.sum(factors * factors, axis=0)) / self._n_rows
-        widths = 1 + pull * (1 - fitted) - at_most(pull, 0.7) * fitted
+        widths = xp.where(fitted > 0, 1 - at_most(pull * fitted, 0.7), 1 + pull)
         residuals = (values - factors.T @ self._loadings) * observed
         residuals = residuals / xp.sqrt(variances * widths[:, None])
         return Verdict(trusted, residuals, factors.T, covariances.T)
@@ -166,7 +166,7 @@ def judge(
     trusted : array of shape (n, m), optional
         An earlier decision to start from.
     fitted : array of shape (n,), optional
-        Up to one for a row that the pattern was fitted to. By default all rows are new.
+        The weight that each row had in the fit of the pattern. By default all rows are new.
     """
     xp, bench = namespace(cells.values), _Judge(pattern)
     n_rows, n_columns = cells.values.shape

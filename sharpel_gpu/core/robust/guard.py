@@ -1,12 +1,9 @@
 """Put each column in robust units, and bound the pull of every cell and row."""
 
-import math
 from typing import NamedTuple
 
 from sharpel_gpu._support.arrays import (
     Array,
-    arange,
-    count_true,
     epsilon,
     namespace,
     or_one,
@@ -34,9 +31,6 @@ _TIED_NOISE = 0.6
 _LEAST_NOISE, _LEAST_NOISE_ROOT_EPSILONS = 1e-6, 30
 # In units: cells are clipped at the first, and beyond the second set to the centre.
 _CLIP, _REJECT = 2.0, 4.0
-# A row that is repeated in more than this share of the table counts for the second share.
-_CROWD_SHARE, _CROWD_COUNTS_FOR = 0.25, 0.05
-_LEAST_ROWS_BESIDE_A_CROWD = 10
 
 
 class Units(NamedTuple):
@@ -110,28 +104,3 @@ def shortened(rows: Array, weights: Array) -> Array:
     lengths = xp.sqrt(xp.sum(rows * rows, axis=1))
     usual = medians(lengths[None, :], weights * ones_where(lengths > 0, rows))
     return rows * (usual / or_one(xp.maximum(lengths, usual)))[:, None]
-
-
-def count_rows(rows: Array, weights: Array) -> tuple[int, Array]:
-    """Count the different rows; and weigh all so that copies of one cannot make a spread zero."""
-    xp, total = namespace(rows), float(namespace(rows).sum(weights))
-    present = xp.where(xp.isnan(rows), xp.zeros_like(rows), rows)
-    # Equal for equal rows, and hardly for others, whatever their size.
-    irregular = xp.sqrt(xp.astype(arange(rows.shape[1], rows), rows.dtype) + math.pi)
-    logarithms = xp.log(xp.abs(present) + xp.finfo(rows.dtype).smallest_normal)
-    marks = xp.sum((logarithms + ones_where(present < 0, rows) * math.e) * irregular, axis=1)
-    marks = xp.where(weights > 0, marks, xp.max(marks) + 1)
-    order = xp.argsort(marks)
-    ranked = xp.take(marks, order)
-    distinct = 1 + count_true((ranked[1:] != ranked[:-1]) & (xp.take(weights, order)[1:] > 0))
-    cumulative = xp.cumulative_sum(xp.take(weights, order))
-    for quartile in (0.25, 0.5, 0.75):  # So large a crowd covers one.
-        rank = count_true(cumulative < quartile * total)
-        member = rows[int(order[rank]), :]
-        differs = (rows != member) & ~(xp.isnan(rows) & xp.isnan(member))
-        same = 1 - xp.max(ones_where(differs, rows), axis=1)
-        crowd = float(same @ weights)
-        if crowd > _CROWD_SHARE * total and total - crowd >= _LEAST_ROWS_BESIDE_A_CROWD:
-            counts_for = max(1.0, _CROWD_COUNTS_FOR * (total - crowd))
-            return distinct, weights * (1 - same * (1 - counts_for / crowd))
-    return distinct, weights

@@ -9,6 +9,7 @@ from sharpel_gpu.core.gaps import observed_cells
 from sharpel_gpu.core.model import Pattern
 from sharpel_gpu.core.robust import guard, rounds
 from sharpel_gpu.core.robust.cells import CUTOFF, standardised
+from sharpel_gpu.core.robust.counts import counts_of
 from sharpel_gpu.core.robust.rank import count_factors
 from sharpel_gpu.core.robust.rounds import Sample, State
 from sharpel_gpu.core.robust.spread import EFFICIENCY, at_least, ones_where
@@ -33,8 +34,6 @@ _MOST_RECOUNTS = 3
 _MOST_OUTLYING, _NO_MAJORITY = 0.32, 0.42
 # In logarithms: how far a regular group's errors may differ from the other rows', and raise those.
 _ALIKE, _HARMLESS = 0.5, 0.08
-# Beyond this a weight changes nothing but the risk of overflow.
-_LARGEST_MEAN_WEIGHT = 1e9
 
 
 class Lesson(NamedTuple):
@@ -52,8 +51,8 @@ class Learned(NamedTuple):
 
     pattern: Pattern
     rows: Array  # (s, m), with NaN
-    weights: Array  # (s,): counts of rows, and zero for an empty one
-    counted: Array  # (s,): the same, but less for a crowd of identical rows
+    weights: Array  # (s,): as given, but zero for an empty row
+    counted: Array  # (s,): from `counts_of`
     kept: Array  # (s,), ones and zeros
     grouped: bool  # as in `State`
     is_whole: bool  # whether the sample is all of the table
@@ -152,20 +151,19 @@ def learn(lesson: Lesson, n_factors: int | None) -> Learned:
     size = min(max(_MOST_SAMPLE_CELLS // n_columns, _LEAST_SAMPLE_ROWS), _MOST_SAMPLE_ROWS)
     rows, weights = lesson.draw(size)
     xp = namespace(rows)
-    # Weights count rows, so those that average less than one are taken as relative.
-    mean_weight = float(xp.mean(weights))
-    weights = weights / mean_weight * min(max(mean_weight, 1.0), _LARGEST_MEAN_WEIGHT)
     weights = weights * xp.max(ones_where(~xp.isnan(rows), rows), axis=1)
     is_whole = rows.shape[0] < size or lesson.table.n_rows == size
 
-    n_distinct, counted = guard.count_rows(rows, weights)
+    counted, with_copies = counts_of(rows, weights)
     units = guard.measure_units(rows, counted, lesson.precision, comparable=lesson.comparable)
     if not is_whole:
         units = _with_rare_columns(units, rows, lesson.table)
     sample = Sample(
-        standardised(rows, units.center, units.unit), counted, units.least_noise, n_distinct
+        standardised(rows, units.center, units.unit), counted, with_copies, units.least_noise
     )
-    most = max(1, min(_MOST_FACTORS, n_columns - 1, n_distinct // _ROWS_A_FACTOR))
+    most = max(
+        1, min(_MOST_FACTORS, n_columns - 1, round(float(xp.sum(counted))) // _ROWS_A_FACTOR)
+    )
     if n_factors is None or n_factors >= n_columns:
         state, n_rounds = _counted(sample, most, lesson.tick)
     else:

@@ -19,7 +19,7 @@ from sharpel_gpu.core.robust.cells import (
     pair_products,
     times_matrices,
 )
-from sharpel_gpu.core.robust.spread import at_least, at_most, best_share, ones_where, scales
+from sharpel_gpu.core.robust.spread import at_least, best_share, ones_where, scales
 
 # A column needs this many more cells than factors to get loadings.
 _SPARE_CELLS = 4
@@ -31,6 +31,8 @@ _LEAST_OWN_SHARE = 0.1
 _BIWEIGHT_REACH = 4.685
 # In units: the noise assumed before any is measured, and the cells that the first loadings use.
 _FIRST_NOISE, _FIRST_REACH = 0.3, 2.0
+# Fewer rows could be a few that the factors fit exactly.
+_LEAST_KEPT = 0.5
 # Trust changes little from round to round, and the next round goes on where this one stops.
 _STEPS_A_ROUND = 3
 
@@ -39,9 +41,9 @@ class Sample(NamedTuple):
     """Rows in memory, in robust units about their medians."""
 
     cells: Cells
-    weights: Array  # (n,), counts of rows
+    weights: Array  # (n,), as in `Counts`
+    with_copies: Array  # (n,)
     least_noise: Array  # (m,)
-    n_distinct: int  # of the rows
 
 
 class State(NamedTuple):
@@ -139,7 +141,7 @@ def judged(sample: Sample, state: State) -> Verdict:
     """Judge the sample's cells by the state's pattern, starting from its trust."""
     values, observed = sample.cells
     cells = Cells((values - state.pattern.center) * observed, observed)
-    fitted = state.kept * at_most(sample.weights, 1.0)
+    fitted = state.kept * sample.with_copies
     return judge(cells, state.pattern, state.trusted, fitted, _STEPS_A_ROUND)
 
 
@@ -148,17 +150,16 @@ def advanced(sample: Sample, state: State, share: float | None = None) -> tuple[
 
     Also returns the noise that was measured, before any floor; shape (m,).
     """
-    verdict = judged(sample, state)
+    xp, verdict = namespace(sample.weights), judged(sample, state)
     measures = rows.measured(verdict, sample.cells.observed)
     limits = rows.limits_from(verdict, measures, sample.weights, state.kept, grouped=state.grouped)
-    if share is None:
-        kept = rows.regular(measures, limits)
-    else:
-        misfit = rows.misfits(measures, limits.doubt)
-        central = rows.is_central(verdict.factors, limits)
-        kept = best_share(misfit[0, :] + 1e3 * (1 - central), sample.weights, share) * central
-    if float(namespace(kept).sum(kept * sample.weights)) == 0:
-        kept = state.kept
+    kept = rows.regular(measures, limits)
+    if share is not None or float(kept @ sample.weights) < _LEAST_KEPT * float(
+        xp.sum(sample.weights)
+    ):
+        extreme = 1 - rows.is_central(verdict.factors, limits)
+        losses = rows.misfits(measures, limits.doubt)[0, :] + 1e3 * extreme
+        kept = best_share(losses, sample.weights, share or _LEAST_KEPT)
     widths = column_scales(sample, verdict.residuals, kept)
     noise = state.pattern.noise * widths
     reach = _BIWEIGHT_REACH * namespace(noise).maximum(

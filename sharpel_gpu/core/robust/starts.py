@@ -36,7 +36,10 @@ def _squares(rows: Array) -> Array:
 
 def _telling_columns(sample: Sample, size: int) -> Sample:
     """Keep the columns that have most part in the first axes."""
-    xp, affordable = namespace(sample.weights), _MOST_CELLS // sample.n_distinct
+    xp, affordable = (
+        namespace(sample.weights),
+        _MOST_CELLS // round(float(namespace(sample.weights).sum(sample.weights))),
+    )
     count = max(min(affordable, _MOST_COLUMNS), _LEAST_COLUMNS, 4 * size)
     if sample.least_noise.shape[0] <= count:
         return sample
