@@ -37,7 +37,7 @@ def fit(**given: Any) -> None:
     input. The output folder gets report.html, scores.csv, loadings.csv and model.npz.
 
     The fit is the paper's SharpEl, unless --robust is given, which refuses SharpEl's own flags:
-    --no-center, --refine, --penalty, --projection and --no-screen.
+    --no-center, --refine, --penalty, --max-nonzero, --projection and --no-screen.
 
     COLUMNS is a name, a number counted from 1, a range FIRST:LAST, or several with commas between.
     """

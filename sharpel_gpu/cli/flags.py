@@ -188,6 +188,12 @@ model = _together(
         help="Push small loadings to zero.  [default: 0]",
     ),
     click.option(
+        "--max-nonzero",
+        type=click.IntRange(min=1),
+        metavar="N",
+        help="Choose each line's penalty so that it uses at most N columns.",
+    ),
+    click.option(
         "--projection",
         type=click.Choice(["l1", "l2"]),
         default="l1",

@@ -20,7 +20,7 @@ from sharpel_gpu.core.sharpel.pca import Fit
 
 # Rows are suspects if they lie this many robust deviations out along a component, are at most the
 # first share of the rows, and have the second share of its summed scores.
-_FAR, _FEW, _DECISIVE = 12.0, 0.2, 0.25
+_FAR, _FEW, _DECISIVE = 12.0, 0.08, 0.25
 # Whole rows beyond this count and this share are a group, which a component may well be about.
 _HANDFUL, _HANDFUL_SHARE = 3, 0.05
 # They are guilty if the other rows' subspace is further from the component: 15°.
@@ -97,7 +97,9 @@ def find_capture(fit: Fit, draw: Callable[[int], Arrays]) -> Capture | None:
     center, scale = model.calibration.score_center, model.calibration.score_scale
     mass, far_mass, far = fit.coordinates.sum(_masses, center, scale)
     total = float(total_weight(fit.coordinates))
-    suspect = (far_mass > _DECISIVE * mass) & (far <= _FEW * total)
+    suspect = (far_mass > _DECISIVE * mass) & (
+        far <= max(_FEW, min(_HANDFUL / fit.centered.n_rows, 0.25)) * total
+    )
     suspects = [index for index in to_numpy(xp.nonzero(suspect)[0]).tolist() if index < fit.rank]
     if not suspects or n_columns == 1:
         return None

@@ -14,6 +14,7 @@ class Support(NamedTuple):
     """How well the columns are observed."""
 
     share: float  # of all cells, by weight
+    missing: Array  # (m,): the share of each column
     empty: Array  # (m,) bool
     nearly_empty: Array  # (m,) bool
 
@@ -39,5 +40,8 @@ def column_support(table: Table) -> Support:
     shares = (total - lost) / xp.max(total - lost)
     few = (cells < _FEW_CELLS) & (shares < _NEARLY_EMPTY_SHARE_OF_FEW)
     return Support(
-        1 - float(xp.mean(lost) / total), cells == 0, (shares < _NEARLY_EMPTY_SHARE) | few
+        1 - float(xp.mean(lost) / total),
+        lost / total,
+        cells == 0,
+        (shares < _NEARLY_EMPTY_SHARE) | few,
     )

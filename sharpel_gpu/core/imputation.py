@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
-from sharpel_gpu._execution.table import Block, Table, row_weights
+from sharpel_gpu._execution.table import Arrays, Block, Table
 from sharpel_gpu._support.arrays import (
     Array,
     DType,
@@ -18,21 +18,21 @@ from sharpel_gpu.core.gaps import Support, observed_cells
 from sharpel_gpu.core.model import Model, Pattern
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.robust import maps
+from sharpel_gpu.core.robust.rounds import prediction_errors
 from sharpel_gpu.core.robust.spread import at_least, ones_where
-from sharpel_gpu.core.sharpel.pca import Fit, Recipe, fit_model, frame_of
+from sharpel_gpu.core.sharpel.pca import Fills, Fit, Recipe, fit_model, frame_of
 
 # Stands in for the size of a training table that a model does not remember.
 _TYPICAL_ROWS = 100.0
 
 
 def _filled(block: Block, pattern: Pattern, kept_fills: Array) -> Block:
-    xp, rows = namespace(block.columns), transposed(block.columns)
-    gaps = xp.isnan(rows)
-    fills = maps.expected_values(maps.examine(rows, pattern), pattern) * kept_fills
-    has_cells = xp.max(ones_where(~gaps, rows), axis=1)
-    return Block(
-        transposed(xp.where(gaps, fills, rows)) * has_cells, row_weights(block) * has_cells
-    )
+    def remake(rows: Array, found: maps.Examined) -> Arrays:
+        xp, observed = namespace(rows), found.cells.observed
+        fills = maps.expected_values(found, pattern) * kept_fills
+        return xp.where(observed > 0, rows, fills), xp.max(observed, axis=1)
+
+    return maps.remade(block, pattern, remake)
 
 
 def fit_with_gaps(
@@ -57,7 +57,10 @@ def fit_with_gaps(
     # Fills lie on the pattern, so a column of them would look like the perfect pivot.
     search = dataclasses.replace(recipe.search, eligible=~support.nearly_empty)
     recipe = dataclasses.replace(recipe, search=search)
-    return fit_model(lambda: filled, recipe, dtype, frame._replace(observed_share=support.share))
+    unseen = xp.sqrt(support.missing) * prediction_errors(pattern) * pattern.unit / frame.scale
+    return fit_model(
+        lambda: filled, recipe, dtype, frame._replace(fills=Fills(support.share, unseen))
+    )
 
 
 def _pattern_of(model: Model) -> Pattern:

@@ -49,6 +49,7 @@ def test_fit_writes_what_the_estimator_computes(sharpel, frame):
     [
         ("-k all --no-center --no-screen", {"n_components": None, "center": False}),
         ("-k 0.9 --scale --device cpu --threads 1", {"n_components": 0.9, "scale": True}),
+        ("--max-nonzero 2", {"max_nonzero": 2}),
         ("--penalty 20 --projection l2", {"penalty": 20, "projection": "l2"}),
         ("-k 1 --refine trim --progress", {"n_components": 1, "refine": "trim"}),
     ],

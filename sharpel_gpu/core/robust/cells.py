@@ -150,6 +150,12 @@ class _Judge:
         return Verdict(*(xp.take(xp.concat(pair), order, axis=0) for pair in pairs))
 
 
+def batch_rows(pattern: Pattern) -> int:
+    """Return how many rows to judge at once."""
+    size, n_columns = pattern.loadings.shape
+    return max(batch_elements(pattern.noise) // 2 // max(n_columns, size**2), LEAST_BATCH_ROWS)
+
+
 def judge(
     cells: Cells,
     pattern: Pattern,
@@ -169,7 +175,6 @@ def judge(
         The weight that each row had in the fit of the pattern. By default all rows are new.
     """
     xp, bench = namespace(cells.values), _Judge(pattern)
-    n_rows, n_columns = cells.values.shape
     say = xp.zeros_like(cells.values[:, 0]) if fitted is None else fitted
 
     def for_rows(part: slice) -> Arrays:
@@ -177,6 +182,4 @@ def judge(
         start = first_trust(some) if trusted is None else trusted[part, :]
         return bench.settled((some.values / pattern.noise, some.observed, say[part]), start, steps)
 
-    width = max(n_columns, pattern.loadings.shape[0] ** 2)
-    size = max(batch_elements(cells.values) // 2 // width, LEAST_BATCH_ROWS)
-    return Verdict(*in_batches(for_rows, n_rows, size))
+    return Verdict(*in_batches(for_rows, cells.values.shape[0], batch_rows(pattern)))

@@ -1,13 +1,16 @@
 """What a robust model does to (n, m) rows with NaN. Each row is treated on its own."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
+from sharpel_gpu._execution.batches import in_batches
 from sharpel_gpu._execution.devices import beside
+from sharpel_gpu._execution.table import Arrays, Block, row_weights
 from sharpel_gpu._support.arrays import Array, lengths, namespace, or_one, transposed, within
 from sharpel_gpu.core import outliers
 from sharpel_gpu.core.model import Model, Pattern, RobustModel
-from sharpel_gpu.core.robust.cells import CUTOFF, Cells, Verdict, judge, standardised
+from sharpel_gpu.core.robust.cells import CUTOFF, Cells, Verdict, batch_rows, judge, standardised
 from sharpel_gpu.core.robust.spread import ones_where
 
 
@@ -30,6 +33,18 @@ def examine(rows: Array, pattern: Pattern) -> Examined:
     verdict = judge(cells, pattern)
     trusted = cells.observed * ones_where(abs(verdict.residuals) <= CUTOFF, rows)
     return Examined(cells, verdict._replace(trusted=trusted), verdict.factors @ pattern.loadings)
+
+
+def remade(block: Block, pattern: Pattern, remake: Callable[[Array, Examined], Arrays]) -> Block:
+    """Examine a block in batches. `remake` gives the new rows, and ones for those that stay."""
+
+    def for_rows(part: slice) -> Arrays:
+        rows = transposed(block.columns[:, part])
+        new, stays = remake(rows, examine(rows, pattern))
+        return new.T * stays, stays[None, :]
+
+    columns, stays = in_batches(for_rows, block.columns.shape[1], batch_rows(pattern), axis=1)
+    return Block(transposed(columns.T), row_weights(block) * stays[0, :])
 
 
 def expected_values(found: Examined, pattern: Pattern) -> Array:

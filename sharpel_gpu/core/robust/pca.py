@@ -11,7 +11,6 @@ from sharpel_gpu._support.arrays import (
     count_true,
     full,
     namespace,
-    transposed,
 )
 from sharpel_gpu.core import outliers
 from sharpel_gpu.core.model import Model, Pattern, RobustModel, Spectrum
@@ -56,9 +55,11 @@ class _Cleaned(NamedTuple):
 
 
 def _cleaned_block(block: Block, pattern: Pattern, limits: rows.Limits) -> Block:
-    found = maps.examine(transposed(block.columns), pattern)
-    kept = rows.regular(rows.measured(found.verdict, found.cells.observed), limits)
-    return Block(transposed(found.cleaned()) * kept, row_weights(block) * kept)
+    def remake(_: Array, found: maps.Examined) -> Arrays:
+        measures = rows.measured(found.verdict, found.cells.observed)
+        return found.cleaned(), rows.regular(measures, limits)
+
+    return maps.remade(block, pattern, remake)
 
 
 def _totals(block: Block) -> Arrays:

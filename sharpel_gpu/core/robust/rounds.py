@@ -31,8 +31,8 @@ _LEAST_OWN_SHARE = 0.1
 _BIWEIGHT_REACH = 4.685
 # In units: the noise assumed before any is measured, and the cells that the first loadings use.
 _FIRST_NOISE, _FIRST_REACH = 0.3, 2.0
-# Fewer rows could be a few that the factors fit exactly.
-_LEAST_KEPT = 0.5
+# Half of the rows are always kept, and as many more as the factors could fit exactly, up to this.
+_MOST_FORCED = 0.85
 # Trust changes little from round to round, and the next round goes on where this one stops.
 _STEPS_A_ROUND = 3
 
@@ -154,12 +154,12 @@ def advanced(sample: Sample, state: State, share: float | None = None) -> tuple[
     measures = rows.measured(verdict, sample.cells.observed)
     limits = rows.limits_from(verdict, measures, sample.weights, state.kept, grouped=state.grouped)
     kept = rows.regular(measures, limits)
-    if share is not None or float(kept @ sample.weights) < _LEAST_KEPT * float(
-        xp.sum(sample.weights)
-    ):
+    total = float(xp.sum(sample.weights))
+    least = min(0.5 + (verdict.factors.shape[1] + 1) / total, _MOST_FORCED)
+    if share is not None or float(kept @ sample.weights) < least * total:
         extreme = 1 - rows.is_central(verdict.factors, limits)
         losses = rows.misfits(measures, limits.doubt)[0, :] + 1e3 * extreme
-        kept = best_share(losses, sample.weights, share or _LEAST_KEPT)
+        kept = best_share(losses, sample.weights, max(share or 0.0, least))
     widths = column_scales(sample, verdict.residuals, kept)
     noise = state.pattern.noise * widths
     reach = _BIWEIGHT_REACH * namespace(noise).maximum(
