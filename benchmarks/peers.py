@@ -9,6 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+#: The call of MacroPCA on X, unscaled, for `k` components.
+MACRO_PCA = (
+    "MacroPCA(X, k = {k}, "
+    "MacroPCApars = list(scale = FALSE, silent = TRUE, DDCpars = list(silent = TRUE)))"
+)
+
 _READ = "{name} <- matrix(readBin('{name}', 'double', {size}), nrow = {rows}, byrow = TRUE)"
 _TIME_AND_WRITE = """
 suppressMessages(library({package}))

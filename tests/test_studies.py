@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.datasets import planted_line
 from benchmarks.peers import PeerResult
-from benchmarks.studies import breakdown, calls, forecasting, landscape, methods, trials
+from benchmarks.studies import breakdown, calls, forecasting, landscape, methods, spoiled, trials
 from benchmarks.studies.command import Study
 from benchmarks.studies.methods import OWN_METHODS, PEERS, Contest
 
@@ -160,3 +160,12 @@ def test_a_peer_is_not_called_again_at_a_size_where_it_gave_up(rng, tmp_path, r_
         found = Contest(tmp_path, time_limit).fit(rng.normal(size=(2, 9, 3)), 1)
         assert (found["L1-PCA"], found["wPCA"]) == ("timed out", "failed")
         assert sum(PEERS["L1-PCA"].call in call for call in r_calls) == attempts
+
+
+def test_the_spoiled_study_compares_methods_and_starts(capsys):
+    spoiled.main(["--sets", "standard", "--every", "40", "--methods", "ours", "starts"])
+    rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if " | " in line]
+    within = {row[0].strip("| "): row[1] for row in rows}
+    assert within["RobustPCA"] == "3"
+    assert int(within["PCA"]) < 3
+    assert "only SharpEl" in within

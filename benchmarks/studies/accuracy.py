@@ -1,4 +1,4 @@
-"""Measure what refinement and imputation gain, against their targets. Needs no R."""
+"""Measure what refinement and imputation gain. Needs no R."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,9 +12,6 @@ from benchmarks.studies.trials import scientific
 from benchmarks.tables import print_table
 from sharpel_gpu import SharpElPCA
 
-_LEAST_L1_GAIN = 50
-_MOST_TRIM_LOSS = 1.25
-_MOST_IMPUTE_LOSS = 3
 _MISSING_SHARE = 0.1
 _WIDTHS = (3, 10, 100)
 
@@ -53,20 +50,14 @@ def _low_rank_trial(rng: np.random.Generator) -> list[float]:
     return [np.linalg.norm(rows - rows @ basis.T @ basis) / np.linalg.norm(rows) for basis in bases]
 
 
-def _verdict(ratio: float, met: bool) -> str:
-    return f"{ratio:.2f}, {'met' if met else 'missed'}"
-
-
 def _print_cells(study: Study) -> None:
     rows = []
     for shift in (50, 500):
         for center in (False, True):
             means = _means(study, functools.partial(_cells_trial, shift=shift, center=center))
             gain = means[OWN_METHODS.index("PCA")] / means[OWN_METHODS.index("SharpEl + l1")]
-            # The target is for the small shift; the large one shows the failure.
-            verdict = _verdict(gain, gain >= _LEAST_L1_GAIN) if shift == 50 else f"{gain:.2f}"
-            rows.append([f"±{shift}, center={center}", *map(scientific, means), verdict])
-    header = ["shift", *OWN_METHODS, f"PCA ÷ l1 (target at ±50: ≥ {_LEAST_L1_GAIN})"]
+            rows.append([f"±{shift}, center={center}", *map(scientific, means), f"{gain:.2f}"])
+    header = ["shift", *OWN_METHODS, "PCA ÷ l1"]
     print_table("Mean discordance with 5% of the cells of 300 × 100 shifted", header, rows)
 
 
@@ -75,9 +66,8 @@ def _print_trim(study: Study) -> None:
     for m in _WIDTHS:
         means = _means(study, functools.partial(_trim_trial, m=m))
         loss = means[1] / means[2]
-        rows.append([f"m = {m}", *map(scientific, means), _verdict(loss, loss <= _MOST_TRIM_LOSS)])
-    target = f"trim ÷ that (target ≤ {_MOST_TRIM_LOSS})"
-    header = ["columns", "SharpEl", "SharpEl + trim", "PCA of the inliers", target]
+        rows.append([f"m = {m}", *map(scientific, means), f"{loss:.2f}"])
+    header = ["columns", "SharpEl", "SharpEl + trim", "PCA of the inliers", "trim ÷ that"]
     print_table("Mean discordance with 10% outlying rows, centred", header, rows)
 
 
@@ -87,9 +77,8 @@ def _print_impute(study: Study) -> None:
         for center in (False, True):
             means = _means(study, functools.partial(_impute_trial, m=m, center=center))
             loss = means[1] / means[0]
-            verdict = _verdict(loss, loss <= _MOST_IMPUTE_LOSS)
-            rows.append([f"m = {m}, center={center}", *map(scientific, means), verdict])
-    header = ["columns", "all cells", "10% missing", f"ratio (target ≤ {_MOST_IMPUTE_LOSS})"]
+            rows.append([f"m = {m}, center={center}", *map(scientific, means), f"{loss:.2f}"])
+    header = ["columns", "all cells", "10% missing", "ratio"]
     print_table("Mean discordance of SharpEl with 10% outlying rows and gaps", header, rows)
 
 

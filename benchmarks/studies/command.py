@@ -1,6 +1,7 @@
 """What the study commands share: options, Markdown tables and figure files."""
 
 import argparse
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -79,6 +80,7 @@ def start(description: str | None, argv: Sequence[str] | None, **defaults: objec
         packages = sorted({peer.package for peer in PEERS.values()})
         versions = (f"{name} {r_package_version(name) or 'not installed'}" for name in packages)
         print(f"R packages: {', '.join(versions)}. Limit for a fit: {options.time_limit:g} s.")
+    warnings.simplefilter("ignore", UserWarning)  # These tables are spoiled on purpose.
     contest = Contest(options.store, options.time_limit, options.peers)
     return Study(contest, options.seed, options.replications, options.figures)
 

@@ -3,13 +3,20 @@
 import math
 from typing import NamedTuple
 
-from sharpel_gpu._support.arrays import Array, epsilon, lengths, namespace, or_one
+from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._support.arrays import Array, count_true, epsilon, lengths, namespace, or_one
 from sharpel_gpu.core import outliers
 from sharpel_gpu.core.model import Calibration, Rounding
 from sharpel_gpu.core.robust.maps import Examined
 from sharpel_gpu.core.robust.pattern import Learned
 from sharpel_gpu.core.robust.rounds import prediction_errors
-from sharpel_gpu.core.robust.spread import EFFICIENCY, at_least, location_and_scale, medians
+from sharpel_gpu.core.robust.spread import (
+    EFFICIENCY,
+    at_least,
+    by_rows,
+    location_and_scale,
+    medians,
+)
 
 # A flagged cell counts as this many standard deviations, whatever its size: about what those of
 # noise with exponential tails are. At the cut-off, such noise would have most rows flagged.
@@ -77,17 +84,27 @@ def calibrate(
     xp, (components, mean, stretch) = namespace(kept), subspace
     weights, count = learned.counted * kept, components.shape[0]
     shares = weights / xp.sum(weights)
-    rows = (found.cleaned() - mean) * stretch * kept[:, None]
-    scores = rows @ components.T
+    flagged_sizes = prediction_errors(learned.pattern) * (_FLAGGED_SIZE * stretch)
+
+    def for_rows(_: Array, some: Examined) -> Arrays:
+        rows = (some.cleaned() - mean) * stretch
+        scores, errors = (
+            rows @ components.T,
+            (some.cells.observed - some.verdict.trusted) * flagged_sizes,
+        )
+        return scores, xp.hypot(
+            lengths(rows - scores @ components, axis=1), lengths(errors, axis=1)
+        )
+
+    scores, distances = by_rows(for_rows, learned.rows, found)
+    scores = scores * kept[:, None]
     least_scale = xp.abs(components) @ (EXACT * stretch + rounding.share * rounding.offsets)
     deviations = xp.maximum(lengths(scores * xp.sqrt(shares)[:, None]), least_scale)
     center, scale = _score_scales(scores, deviations, weights)
     scale = xp.maximum(scale, deviations if learned.grouped else least_scale)
 
-    flagged = found.cells.observed - found.verdict.trusted
-    errors = flagged * prediction_errors(learned.pattern) * (_FLAGGED_SIZE * stretch)
-    distances = xp.hypot(lengths(rows - scores @ components, axis=1), lengths(errors, axis=1))
-    if outliers.spans_its_rows(count, int(xp.sum(xp.astype(weights > 0, xp.int64))), rows.shape[1]):
+    if outliers.spans_its_rows(count, count_true(weights > 0), mean.shape[0]):
+        rows = (found.cleaned() - mean) * stretch * kept[:, None]
         middle, rise = _quantile(outliers.distances_from_others(rows, weights), weights)
         middle, scale = max(middle, _quantile(distances, weights)[0]), xp.maximum(scale, deviations)
     elif learned.is_whole:

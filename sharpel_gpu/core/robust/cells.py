@@ -15,6 +15,7 @@ from sharpel_gpu.core.robust.spread import (
     MAD_TO_SIGMA,
     at_least,
     at_most,
+    by_rows,
     middles,
     ones_where,
 )
@@ -31,6 +32,8 @@ _MOST_STEPS = 12
 _DRAG = 6
 # Beyond it, one less the leverage of a cell is mostly rounding.
 _LEAST_VARIANCE = 1e-4
+# Weighs a library's time for one matrix against a device's batch, which is sized to pay for a call.
+_ELEMENTS_A_MATRIX = 2048
 
 
 class Cells(NamedTuple):
@@ -52,9 +55,13 @@ class Verdict(NamedTuple):
 def standardised(rows: Array, center: Array, unit: Array) -> Cells:
     """Put (n, m) rows with NaN into units. Far cells are clipped, so that no square overflows."""
     xp = namespace(rows)
-    gaps = xp.isnan(rows)
-    values = within((rows - center) / unit, float(xp.finfo(rows.dtype).max) ** 0.25)
-    return Cells(xp.where(gaps, xp.zeros_like(values), values), ones_where(~gaps, rows))
+    reach = float(xp.finfo(rows.dtype).max) ** 0.25
+
+    def for_rows(some: Array) -> Arrays:
+        gaps, values = xp.isnan(some), within((some - center) / unit, reach)
+        return xp.where(gaps, xp.zeros_like(values), values), ones_where(~gaps, some)
+
+    return Cells(*by_rows(for_rows, rows))
 
 
 def pair_products(vectors: Array) -> Array:
@@ -64,16 +71,16 @@ def pair_products(vectors: Array) -> Array:
 
 
 def inverses(matrices: Array) -> Array:
-    """Invert positive definite matrices, given flat as the columns of a (q·q, c) array.
-
-    By the sweep operator on all at once: a library's solver spends far longer on each tiny one.
-    """
-    xp = namespace(matrices)
-    size = math.isqrt(matrices.shape[0])
-    identity = xp.eye(size, dtype=matrices.dtype, device=device_of(matrices))[:, :, None]
+    """Invert positive definite matrices, given flat as the columns of a (q·q, c) array."""
+    xp, size, count = namespace(matrices), math.isqrt(matrices.shape[0]), matrices.shape[1]
     # A unit diagonal keeps the pivots at most one, so that subtracting one from them is harmless.
     balance = pair_products(1 / xp.sqrt(matrices[:: size + 1, :]))
-    swept = xp.reshape(matrices * balance, (size, size, matrices.shape[1]))
+    # A library's solver is slow on each tiny matrix, but is one call; a sweep is 5·q calls.
+    if count * _ELEMENTS_A_MATRIX < batch_elements(matrices):
+        inverted = xp.linalg.inv(xp.reshape((matrices * balance).T, (count, size, size)))
+        return xp.reshape(inverted, (count, size * size)).T * balance
+    identity = xp.eye(size, dtype=matrices.dtype, device=device_of(matrices))[:, :, None]
+    swept = xp.reshape(matrices * balance, (size, size, count))
     for index in range(size):
         column = swept[index, :, :] - identity[index, :, :]
         swept = swept - (column / swept[index, index, :])[:, None, :] * column
@@ -162,13 +169,14 @@ def judge(
     trusted: Array | None = None,
     fitted: Array | None = None,
     steps: int = _MOST_STEPS,
+    origin: Array | float = 0.0,
 ) -> Verdict:
     """Decide which cells to trust.
 
     Parameters
     ----------
     cells : Cells
-        Standardised by the pattern's centre and unit.
+        In the pattern's units, in which its centre lies at `origin`.
     trusted : array of shape (n, m), optional
         An earlier decision to start from.
     fitted : array of shape (n,), optional
@@ -180,6 +188,8 @@ def judge(
     def for_rows(part: slice) -> Arrays:
         some = Cells(cells.values[part, :], cells.observed[part, :])
         start = first_trust(some) if trusted is None else trusted[part, :]
-        return bench.settled((some.values / pattern.noise, some.observed, say[part]), start, steps)
+        return bench.settled(
+            ((some.values - origin) / pattern.noise, some.observed, say[part]), start, steps
+        )
 
     return Verdict(*in_batches(for_rows, cells.values.shape[0], batch_rows(pattern)))

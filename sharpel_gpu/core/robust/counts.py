@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, arange, namespace
-from sharpel_gpu.core.robust.spread import ones_where
+from sharpel_gpu.core.robust.spread import by_rows, ones_where
 
 # Copies of one row with more than the first share would make every spread zero. Together they
 # count for the second share of the other rows, provided that there are enough of those.
@@ -18,13 +19,17 @@ class Counts(NamedTuple):
     with_copies: Array  # of each row and its copies together
 
 
-def _with_copies(rows: Array, weights: Array) -> Array:
+def _marks(rows: Array) -> Arrays:
+    """Return numbers that are equal for equal rows, and hardly for others, whatever their size."""
     xp = namespace(rows)
     present = xp.where(xp.isnan(rows), xp.zeros_like(rows), rows)
-    # Equal for equal rows, and hardly for others, whatever their size.
     irregular = xp.sqrt(xp.astype(arange(rows.shape[1], rows), rows.dtype) + math.pi)
     logarithms = xp.log(xp.abs(present) + xp.finfo(rows.dtype).smallest_normal)
-    marks = xp.sum((logarithms + ones_where(present < 0, rows) * math.e) * irregular, axis=1)
+    return (xp.sum((logarithms + ones_where(present < 0, rows) * math.e) * irregular, axis=1),)
+
+
+def _with_copies(rows: Array, weights: Array) -> Array:
+    xp, (marks,) = namespace(rows), by_rows(_marks, rows)
     order = xp.argsort(marks)
     ranked = xp.take(marks, order)
     cumulative = xp.cumulative_sum(xp.take(weights, order), include_initial=True)

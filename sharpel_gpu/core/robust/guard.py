@@ -1,7 +1,9 @@
 """Put each column in robust units, and bound the pull of every cell and row."""
 
+import functools
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays, Block
 from sharpel_gpu._support.arrays import (
     Array,
     epsilon,
@@ -10,15 +12,19 @@ from sharpel_gpu._support.arrays import (
     transposed,
     within,
 )
+from sharpel_gpu.core.gaps import observed_cells
 from sharpel_gpu.core.robust.cells import Cells
 from sharpel_gpu.core.robust.spread import (
     MAD_TO_SIGMA,
     at_least,
+    by_rows,
     medians,
     middles,
     ones_where,
 )
 
+# Cells this close to the median are tied with it.
+_ROUNDING_EPSILONS = 8
 # With more of a column at its median, the MAD says little, and the other cells give the unit.
 _TIED_SHARE = 0.4
 # If those are fewer than this share, they may all be wrong, so the typical column caps their unit.
@@ -46,28 +52,30 @@ def _typical(spreads: Array) -> Array:
     return or_one(middles(spreads[None, :], ones_where(spreads > 0, spreads))[0])
 
 
+def _measured(weights: Array, precision: float, columns: Array) -> Arrays:
+    """Return the medians and spreads of (c, n) columns, and the count and share of untied cells."""
+    xp = namespace(columns)
+    columns, present = observed_cells(Block(transposed(columns.T), weights))
+    center = medians(columns, present)
+    deviations = xp.abs(columns - center[:, None])
+    rounding = _ROUNDING_EPSILONS * precision * xp.abs(center)
+    untied = present * ones_where(deviations > rounding[:, None], columns)
+    count = xp.sum(untied, axis=1)
+    share = count / or_one(xp.sum(present, axis=1))
+    tied = share < 1 - _TIED_SHARE
+    spread = middles(deviations, xp.where(tied[:, None], untied, present))[0]
+    return center, xp.where(tied, spread, spread * MAD_TO_SIGMA), count, share
+
+
 def measure_units(rows: Array, weights: Array, precision: float, *, comparable: bool) -> Units:
     """Measure (n, m) rows with NaN, which were given with the machine epsilon `precision`.
 
     `comparable` says that the columns' spreads are meant to be compared with each other.
     """
     xp = namespace(rows)
-    columns = transposed(rows)
-    gaps = xp.isnan(columns)
-    columns, present = (
-        xp.where(gaps, xp.zeros_like(columns), columns),
-        ones_where(~gaps, rows) * weights,
-    )
-    center = medians(columns, present)
-    deviations = xp.abs(columns - center[:, None])
-    rounding = 8 * precision * xp.abs(center)
-    untied = present * ones_where(deviations > rounding[:, None], rows)
-    count = xp.sum(untied, axis=1)
-    share = count / or_one(xp.sum(present, axis=1))
-    tied = share < 1 - _TIED_SHARE
-    own = middles(deviations, xp.where(tied[:, None], untied, present))[0]
-    own = xp.where(tied, own, own * MAD_TO_SIGMA)
-
+    measure = functools.partial(_measured, weights, precision)
+    center, own, count, share = by_rows(measure, rows.T)
+    rounding, tied = _ROUNDING_EPSILONS * precision * xp.abs(center), share < 1 - _TIED_SHARE
     typical = _typical(own * ones_where(count >= _LEAST_UNTIED_CELLS, own))
     if float(xp.max(ones_where(share >= _DOUBTFUL_SHARE, own))):
         typical = _typical(own * ones_where(share >= _DOUBTFUL_SHARE, own))

@@ -23,7 +23,7 @@ _LEAST_SAMPLE_CELLS = 10
 # Judging a cell costs the square of this.
 _MOST_FACTORS = 32
 _ROWS_A_FACTOR = 3
-_LEAST_ROUNDS, _MOST_ROUNDS = 3, 30
+_LEAST_ROUNDS, _MOST_ROUNDS = 2, 30
 # Rounds end when the columns' noise changes by less than this share, on average.
 _SETTLED = 0.02
 # In units. An exact fit goes on until its residuals are this small.

@@ -19,7 +19,7 @@ from sharpel_gpu.core.robust.axes import Axes, column_squares, principal_axes
 from sharpel_gpu.core.robust.calibration import EXACT, Subspace, calibrate
 from sharpel_gpu.core.robust.cells import pair_products
 from sharpel_gpu.core.robust.pattern import Learned, Lesson, learn
-from sharpel_gpu.core.robust.spread import ones_where
+from sharpel_gpu.core.robust.spread import by_rows, ones_where
 from sharpel_gpu.core.sharpel.deflation import completed
 from sharpel_gpu.core.sharpel.line import oriented
 from sharpel_gpu.core.statistics import shifted
@@ -141,7 +141,11 @@ def _enough_for(
 
 def _flagged_share(learned: Learned, found: maps.Examined, model: Model) -> float:
     cutoffs = outliers.cutoffs_at(model, outliers.LEVEL)
-    distances = maps.distances_from(learned.rows, found, model, learned.pattern, cutoffs[1])
+    (distances,) = by_rows(
+        lambda *some: (maps.distances_from(*some, model, learned.pattern, cutoffs[1]),),
+        learned.rows,
+        found,
+    )
     flagged = ones_where((distances[:, 0] > cutoffs[0]) | (distances[:, 1] > cutoffs[1]), distances)
     return float(flagged @ learned.weights / namespace(flagged).sum(learned.weights))
 

@@ -7,6 +7,7 @@ Rubin and Wu. The weighting of cells and rows follows MacroPCA and cellPCA; see 
 import math
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, device_of, full, namespace, or_one, transposed
 from sharpel_gpu.core.model import Pattern
 from sharpel_gpu.core.robust import rows
@@ -19,7 +20,7 @@ from sharpel_gpu.core.robust.cells import (
     pair_products,
     times_matrices,
 )
-from sharpel_gpu.core.robust.spread import at_least, best_share, ones_where, scales
+from sharpel_gpu.core.robust.spread import at_least, best_share, by_rows, ones_where, scales
 
 # A column needs this many more cells than factors to get loadings.
 _SPARE_CELLS = 4
@@ -113,10 +114,12 @@ def _pattern(sample: Sample, kept: Array, fit: _Regression, noise: Array) -> Pat
 
 def column_scales(sample: Sample, residuals: Array, kept: Array) -> Array:
     """Measure the spread of each column's (n, m) residuals in the kept rows."""
-    xp = namespace(residuals)
-    return scales(
-        xp.abs(transposed(residuals)), transposed(sample.cells.observed) * (sample.weights * kept)
-    )
+    xp, weights = namespace(residuals), sample.weights * kept
+
+    def for_columns(columns: Array, observed: Array) -> Arrays:
+        return (scales(xp.abs(transposed(columns.T)), transposed(observed.T) * weights),)
+
+    return by_rows(for_columns, residuals.T, sample.cells.observed.T)[0]
 
 
 def begun(sample: Sample, factors: Array, kept: Array, trusted: Array | None = None) -> State:
@@ -132,17 +135,17 @@ def begun(sample: Sample, factors: Array, kept: Array, trusted: Array | None = N
         values, says, sample.weights * kept, Verdict(trusted, values, factors, certain), noise
     )
     plain = Pattern(fit.intercepts, xp.ones_like(noise), fit.loadings, noise, math.inf)
-    verdict = judge(Cells((values - fit.intercepts) * observed, observed), plain, trusted, steps=0)
+    verdict = judge(sample.cells, plain, trusted, steps=0, origin=plain.center)
     noise = noise * column_scales(sample, verdict.residuals, kept)
     return State(_pattern(sample, kept, fit, noise), trusted, kept)
 
 
 def judged(sample: Sample, state: State) -> Verdict:
     """Judge the sample's cells by the state's pattern, starting from its trust."""
-    values, observed = sample.cells
-    cells = Cells((values - state.pattern.center) * observed, observed)
     fitted = state.kept * sample.with_copies
-    return judge(cells, state.pattern, state.trusted, fitted, _STEPS_A_ROUND)
+    return judge(
+        sample.cells, state.pattern, state.trusted, fitted, _STEPS_A_ROUND, state.pattern.center
+    )
 
 
 def advanced(sample: Sample, state: State, share: float | None = None) -> tuple[State, Array]:
@@ -165,6 +168,10 @@ def advanced(sample: Sample, state: State, share: float | None = None) -> tuple[
     reach = _BIWEIGHT_REACH * namespace(noise).maximum(
         widths, sample.least_noise / state.pattern.noise
     )
-    says = verdict.trusted * at_least(1 - (verdict.residuals / reach) ** 2, 0.0) ** 2
+    (says,) = by_rows(
+        lambda residuals, trusted: (trusted * at_least(1 - (residuals / reach) ** 2, 0.0) ** 2,),
+        verdict.residuals,
+        verdict.trusted,
+    )
     fit = _regressed(sample.cells.values, says, sample.weights * kept, verdict, state.pattern.noise)
     return State(_pattern(sample, kept, fit, noise), verdict.trusted, kept, state.grouped), noise

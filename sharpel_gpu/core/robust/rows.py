@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, namespace, or_one
 from sharpel_gpu.core.outliers import score_cutoff
 from sharpel_gpu.core.robust.cells import CUTOFF, Verdict
@@ -9,6 +10,7 @@ from sharpel_gpu.core.robust.spread import (
     MAD_TO_SIGMA,
     at_least,
     at_most,
+    by_rows,
     medians,
     ones_where,
     quantiles,
@@ -74,9 +76,15 @@ def _with_divide(factors: Array, divide: Array) -> Array:
 def measured(verdict: Verdict, observed: Array) -> Measures:
     """Sum up each row's cells."""
     xp = namespace(observed)
-    squares = at_most(verdict.residuals * verdict.residuals, CUTOFF**2)
-    sums = xp.stack([xp.sum(squares, axis=1), xp.sum(squares * verdict.trusted, axis=1)])
-    counts = xp.stack([xp.sum(observed, axis=1), xp.sum(verdict.trusted, axis=1)])
+
+    def for_rows(residuals: Array, trusted: Array, present: Array) -> Arrays:
+        squares = at_most(residuals * residuals, CUTOFF**2)
+        return tuple(
+            xp.sum(each, axis=1) for each in (squares, squares * trusted, present, trusted)
+        )
+
+    totals = by_rows(for_rows, verdict.residuals, verdict.trusted, observed)
+    sums, counts = xp.stack(totals[:2]), xp.stack(totals[2:])
     return Measures(sums / or_one(counts), counts, verdict.factors)
 
 

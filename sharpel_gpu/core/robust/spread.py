@@ -1,8 +1,11 @@
 """Weighted quantiles and robust scales of a sample's segments (last axis)."""
 
+from collections.abc import Callable
+from typing import Any
+
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, full, namespace, or_one
+from sharpel_gpu._support.arrays import Array, full, map_arrays, namespace, or_one
 from sharpel_gpu.core.median import segment_medians
 
 #: Turns the median absolute value of normal data into its standard deviation.
@@ -29,6 +32,19 @@ def at_least(values: Array, least: float) -> Array:
 def at_most(values: Array, most: float) -> Array:
     """Clip from above."""
     return namespace(values).minimum(values, full((), most, values))
+
+
+def by_rows(function: Callable[..., Arrays], *arrays: Any) -> Arrays:
+    """Call `function` on batches of the rows of `arrays`, or of records of them; the first is 2-D.
+
+    Its temporary arrays then stay in the cache, and all threads take part.
+    """
+
+    def for_rows(part: slice) -> Arrays:
+        return function(*map_arrays(arrays, lambda array: array[part, ...]))
+
+    count, width = arrays[0].shape
+    return in_batches(for_rows, count, batch_elements(arrays[0]) // 2 // width)
 
 
 def middles(values: Array, weights: Array) -> Arrays:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import LocalTable, column_norms
+from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, namespace, or_one
 from sharpel_gpu.core.robust import rounds, rows
 from sharpel_gpu.core.robust.axes import axes_of
@@ -152,7 +153,7 @@ def _winner(trials: list[_Trial], weights: Array) -> _Trial:
 def best_start(sample: Sample, size: int) -> State:
     """Give each start a few rounds with `size` factors, and return the best."""
     narrow = _telling_columns(sample, size)
-    trials = _trials(narrow, [_tried(name, narrow, size) for name in STARTS])
+    trials = _trials(narrow, parallel_map(lambda name: _tried(name, narrow, size), STARTS))
     state, factors, *_ = _winner(list(trials), sample.weights)
     return state if narrow is sample else rounds.begun(sample, factors, state.kept)
 
