@@ -21,7 +21,7 @@ def assert_bodies_agree(values, weights, slack):
 
 
 @pytest.mark.parametrize("kind", VALUES)
-@pytest.mark.parametrize("n", [1, 2, 3, 8, 41, 96, 1000])
+@pytest.mark.parametrize("n", [1, 2, 3, 8, 41, 96, 1000, 1027])
 def test_the_quickselect_agrees_with_the_sort(rng, kind, n):
     values = VALUES[kind](rng, (60, n))
     for weights in (np.ones(n), rng.exponential(size=(60, n)) ** 4):
@@ -37,6 +37,13 @@ def test_weights_broadcast_over_strided_values(rng, shape):
     values, weights = rng.normal(size=(7, 4, 3)).T, rng.integers(1, 9, shape)
     assert_bodies_agree(values, weights, 0)
     assert_bodies_agree(values, np.broadcast_to(weights, values.shape), 0)
+
+
+def test_long_segments_whose_sample_misleads(rng):
+    values, weights = rng.normal(size=(200, 4099)), np.ones((200, 4099), np.int64)
+    # One weight, which most samples miss, pulls the median to somewhere near the bracket's edge.
+    weights[np.arange(200), values.argmax(axis=1)] = 8 * np.arange(200)
+    assert_bodies_agree(values, weights, 3)
 
 
 def test_one_segment_and_none(rng):

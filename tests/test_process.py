@@ -5,6 +5,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -163,6 +164,19 @@ def test_a_containers_cpu_quota_is_read(tmp_path, membership, files, expected):
 def test_an_error_in_any_thread_reaches_the_caller():
     with threads.using_threads(3), pytest.raises(ZeroDivisionError):
         threads.parallel_map(lambda item: 1 / item, range(50, -1, -1))
+
+
+def test_a_caller_that_waits_helps_with_nested_work():
+    outer, inner = threading.Barrier(2, timeout=20), threading.Barrier(2, timeout=20)
+
+    def work(_):
+        outer.wait()
+        if threading.current_thread() is not threading.main_thread():
+            return sorted(threads.parallel_map(lambda _: inner.wait(), range(2)))
+        return None
+
+    with threads.using_threads(2):
+        assert [0, 1] in threads.parallel_map(work, range(2))
 
 
 def test_a_batch_that_runs_out_of_memory_is_halved():

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import array_api_compat
+import numpy as np
 
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, namespace
@@ -16,6 +17,11 @@ _DEVICE_BYTES_PER_ELEMENT = 160
 _DEVICE_ELEMENTS = 2**26
 # 64 MiB of float64: enough to fill any card, and small beside the memory of any.
 DEVICE_BLOCK_ELEMENTS = 2**23
+
+# glibc hands freed memory back to the system, which must clear it again page by page: for the
+# short-lived arrays of a small fit, that takes as long as the arithmetic. Once it has seen a large
+# array freed, it keeps up to twice that size for reuse. These pages are never touched.
+np.empty(30 * 2**20, np.uint8)
 
 
 def free_device_bytes() -> int:

@@ -64,6 +64,21 @@ class Table(ABC):
     def sum(self, function: Callable[..., Arrays], *args: Any) -> Arrays:
         """Add up the blocks' results, in a fixed order."""
 
+    def gather(self, which: slice | Array) -> Array:
+        """Return whole columns, chosen by a slice or by an array of indices: shape (c, n)."""
+        return side_by_side(self.collect(_some_columns, which))[0]
+
+
+def take_columns(block: Block, which: slice | Array) -> Array:
+    """Return some columns of a block, chosen by a slice or by an array of indices."""
+    if isinstance(which, slice):
+        return block.columns[which, :]
+    return namespace(block.columns).take(block.columns, which, axis=0)
+
+
+def _some_columns(block: Block, which: slice | Array) -> Arrays:
+    return (take_columns(block, which),)
+
 
 def block_slices(rows: Array) -> list[slice]:
     """Cut an (n, m) array into blocks of rows that suit its device."""
@@ -190,3 +205,7 @@ class LocalTable(Table):
     def sum(self, function: Callable[..., Arrays], *args: Any) -> Arrays:
         """Add up the blocks' results, from first to last."""
         return add_up(self._each(function, args))
+
+    def gather(self, which: slice | Array) -> Array:
+        """Return whole columns. Picking them is too little work to share among threads."""
+        return side_by_side([_some_columns(block, which) for block in self._blocks])[0]

@@ -1,18 +1,17 @@
 """Spread work over the CPU cores.
 
-A pool lives for one public call, so a forked child inherits no dead threads and concurrent fits
+A team lives for one public call, so a forked child inherits no dead threads and concurrent fits
 share nothing. How work is cut never depends on the thread count, so neither do results.
 """
 
 import contextvars
 import functools
-import itertools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
-from typing import Any, NamedTuple, TypeVar
+from concurrent.futures import CancelledError
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 from sharpel_gpu._execution.cgroups import cpu_quota
 
@@ -20,13 +19,107 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class _Team(NamedTuple):
-    pool: ThreadPoolExecutor
-    idle: threading.Semaphore
-    disbanded: threading.Event
+class _Job:
+    """One call of `parallel_map`. Its counts change under the team's lock."""
+
+    def __init__(self, function: Callable[[Any], Any], items: Sequence[Any], at_once: int) -> None:
+        self._function, self._items, self._at_once = function, items, at_once
+        self.results: list[Any] = [None] * len(items)
+        self.error: BaseException | None = None
+        self.started = self.running = 0
+        # A copied context carries the team, and NumPy's error state, to whoever runs an item.
+        self.depth, self._context = _depth.get() + 1, contextvars.copy_context()
+        self._context.run(_depth.set, self.depth)
+
+    def has_items(self) -> bool:
+        return self.error is None and self.started < len(self._items)
+
+    def can_start(self) -> bool:
+        return self.has_items() and self.running < self._at_once
+
+    def clear(self) -> None:
+        """Let go of every array."""
+        self._function, self._items, self.results, self.error = id, (), [], None
+
+    def run(self, index: int) -> None:
+        try:
+            self.results[index] = self._context.copy().run(self._function, self._items[index])
+        except Exception as error:
+            self.error = self.error or error
+        except BaseException as error:
+            self.error = error
+            raise
+
+
+class _Team:
+    """Threads that share the items of all open jobs, so that none idles while another has work."""
+
+    def __init__(self, count: int) -> None:
+        self._count, self._changed = count, threading.Condition(threading.Lock())
+        self._jobs: list[_Job] = []
+        self._helpers: list[threading.Thread] = []
+        self._is_disbanded = False
+
+    def _run_one(self, own: _Job | None) -> bool:
+        """Run an item of `own`, or of a job nested deeper; False once `own` or the team is done."""
+        depth = own.depth if own else 0
+        with self._changed:
+            while True:
+                if self._is_disbanded or (own and not (own.has_items() or own.running)):
+                    return False
+                job = own if own and own.can_start() else self._open_job(depth)
+                if job:
+                    break
+                self._changed.wait()
+            index, job.started, job.running = job.started, job.started + 1, job.running + 1
+        try:
+            job.run(index)
+        finally:
+            with self._changed:
+                job.running -= 1
+                if job is not own and not (job.running or job.has_items()):
+                    self._changed.notify_all()
+        return True
+
+    def _open_job(self, depth: int) -> _Job | None:
+        return next((job for job in self._jobs if job.depth > depth and job.can_start()), None)
+
+    def _help(self) -> None:
+        with suppress(BaseException):  # The job has it, and its caller raises it.
+            while self._run_one(None):
+                pass
+
+    def finish(self, job: _Job, width: int) -> None:
+        """Work on a job, which has room for `width` threads, until none of its items runs."""
+        try:
+            with self._changed:
+                self._jobs.append(job)
+                self._changed.notify_all()
+                while not self._is_disbanded and len(self._helpers) + 1 < min(
+                    self._count, width + len(self._jobs) - 1
+                ):
+                    helper = threading.Thread(target=self._help, name="sharpel")
+                    helper.start()
+                    self._helpers.append(helper)
+            while self._run_one(job):
+                pass
+        finally:
+            with self._changed:
+                self._jobs.remove(job)
+        if self._is_disbanded:
+            raise CancelledError
+
+    def disband(self) -> None:
+        """End the helpers. After Ctrl-C they may be deep in nested work."""
+        with self._changed:
+            self._is_disbanded = True
+            self._changed.notify_all()
+        for helper in self._helpers:
+            helper.join()
 
 
 _team: contextvars.ContextVar[_Team | None] = contextvars.ContextVar("team", default=None)
+_depth = contextvars.ContextVar("depth", default=0)
 
 
 # Read once: the files take as long as a small fit.
@@ -84,14 +177,14 @@ if hasattr(os, "register_at_fork"):
 @contextmanager
 def using_threads(count: int) -> Iterator[None]:
     """Let `parallel_map` use `count` threads, the caller's included, inside the block."""
-    with _serial_blas, ThreadPoolExecutor(max(count - 1, 1), "sharpel") as pool:
-        team = _Team(pool, threading.Semaphore(count - 1), threading.Event())
+    with _serial_blas:
+        team = _Team(count)
         token = _team.set(team if count > 1 else None)
         try:
             yield
         finally:
-            team.disbanded.set()  # After Ctrl-C, helpers may be deep in nested work.
             _team.reset(token)
+            team.disband()
 
 
 def parallel_map(
@@ -99,37 +192,19 @@ def parallel_map(
 ) -> list[Result]:
     """Apply `function` to each item, at most `at_once` at a time, and keep the order.
 
-    Calls may nest: the caller works too, and waits only for helpers that have started. Keep the
+    Calls may nest: the caller works too, and then helps with what its helpers have begun. Keep the
     innermost items short, since Ctrl-C takes effect between them.
     """
     team = _team.get()
     if team is None or len(items) < 2:
         return [function(item) for item in items]
-    results: list[Any] = [None] * len(items)
-    tickets = itertools.count()
-    failed = threading.Event()
-
-    def work() -> None:
-        try:
-            while not failed.is_set() and (index := next(tickets)) < len(items):
-                if team.disbanded.is_set():
-                    raise CancelledError
-                results[index] = function(items[index])
-        except BaseException:
-            failed.set()
-            raise
-
-    # Idle helpers only: a task left waiting in the pool would keep this call's arrays alive.
-    helpers: list[Future[None]] = []
-    while len(helpers) + 1 < min(len(items), at_once or len(items)) and team.idle.acquire(False):
-        # A copied context carries the team, and NumPy's error state, to the helper.
-        helpers.append(team.pool.submit(contextvars.copy_context().run, work))
-        helpers[-1].add_done_callback(lambda _: team.idle.release())
+    width = min(len(items), at_once or len(items))
+    job = _Job(function, items, width)
+    team.finish(job, width)
     try:
-        work()
-    except Exception:
-        wait([helper for helper in helpers if not helper.cancel()])  # The caller may try again.
-        raise
-    for helper in [helper for helper in helpers if not helper.cancel()]:
-        helper.result()
-    return results
+        if job.error is not None:
+            raise job.error
+        return job.results
+    finally:
+        # A helper may still hold the job. And an error's traceback does, which would be a cycle.
+        job.clear()

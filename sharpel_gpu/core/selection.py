@@ -21,11 +21,13 @@ from sharpel_gpu._execution.table import (
     add_up,
     row_weights,
     side_by_side,
+    take_columns,
 )
 from sharpel_gpu._support.arrays import (
     Array,
     arange,
     epsilon,
+    full,
     namespace,
     or_one,
     to_numpy,
@@ -60,13 +62,6 @@ def by_whole_columns(table: Table, function: Callable[[slice], Arrays], axis: in
     size = max(1, table.budget // table.n_rows)
     at_once = max(_LEAST_AT_ONCE if size > 1 else 2, table.n_columns // (_COPIES_OF_A_BATCH * size))
     return in_batches(function, table.n_columns, size, axis, at_once)
-
-
-def take_columns(block: Block, which: slice | Array) -> Array:
-    """Return some columns of a block, chosen by a slice or by an array of indices."""
-    if isinstance(which, slice):
-        return block.columns[which, :]
-    return namespace(block.columns).take(block.columns, which, axis=0)
 
 
 def ratios(columns: Array, pivot_columns: Array) -> Array:
@@ -210,9 +205,19 @@ def _bracketed_medians(table: Table, segments: Segments, which: slice, size: int
     return lower, upper
 
 
+def _unweighted_medians(table: Table) -> Arrays:
+    weights = integer_weights(full((table.n_rows,), 1.0, table.like))
+    slack = tie_slack(table.n_rows, epsilon(table.like))
+    return by_whole_columns(
+        table, lambda which: kernels.weighted_medians(table.gather(which), weights, slack)
+    )
+
+
 def table_medians(table: Table, segments: Segments, *, bracket: bool = True) -> Arrays:
     """Return the lower and upper weighted medians for every column, each of shape (m,)."""
     if not bracket or not brackets_pay(table):
+        if segments.pivot is None and not (table.has_weights or segments.penalty):
+            return _unweighted_medians(table)
         return by_whole_columns(table, lambda which: sorted_medians(table, segments, which))
     # This size makes the sample and the gathered values about equally many.
     size = int(2 * table.n_rows ** (2 / 3))

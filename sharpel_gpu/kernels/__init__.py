@@ -88,13 +88,14 @@ def tighten(
     limits: Array,
     norms: Array,
     now: Round,
+    places: Array,
 ) -> tuple[Array, ...]:
     """Apply `bracket.rules` to every pair of b pivots, and add up each pivot's bounds.
 
     Parameters
     ----------
-    known : array of shape (b, fields, ...)
-        At first the pulls, shape (b, 1, m), then rows of what the last call returned. It may be
+    known : array of shape (b or more, fields, ...)
+        At first the pulls, shape (b, 1, m), then what the last call returned. It may be
         overwritten.
     tangents : three arrays of shape (b, m), or None at first
         The slopes that the last call asked for, and their values and subgradients.
@@ -105,6 +106,8 @@ def tighten(
         A body may leave out a pivot whose lower bound is above its limit.
     norms : array of shape (m,)
         The weight of each column in the sums. A pivot's own has none.
+    places : int64 array of shape (b,)
+        The pivots' rows of `known`, in rising order.
 
     Returns
     -------
@@ -115,7 +118,7 @@ def tighten(
         The slopes to try next have shape (s, m), with NaN for a pair that can wait.
     """
     body = _bodies("bracket", norms, has_cuda=False)
-    return body.tighten(known, tangents, pivots, traits, limits, norms, now)
+    return body.tighten(known, tangents, pivots, traits, limits, norms, now, places)
 
 
 def weighted_medians(values: Array, weights: Array, slack: int) -> tuple[Array, Array]:
@@ -177,6 +180,11 @@ def absolute_sums(columns: Array, pivot_columns: Array, slopes: Array) -> Array:
 def normalised(columns: Array, norms: Array, dtype: DType) -> Array:
     """Divide (m, n) columns by their norms, in `dtype`, and pad them with zeros for `tangents`."""
     return _bodies("sweep", columns, has_cuda=False).normalised(columns, norms, dtype)
+
+
+def square_sums(columns: Array) -> Array:
+    """Return Σ_i x_ij², shape (m,), roughly: the order of the additions is not fixed."""
+    return _bodies("sweep", columns, has_cuda=False).square_sums(columns)
 
 
 def deflated(columns: Array, direction: Array) -> Array:

@@ -111,27 +111,40 @@ class _Emitter:
         return builder.fmul(totals, ir.Constant(wide, [1 / unit for unit in units]))
 
     def _lane_totals(self, vectors: list[Any]) -> Any:
-        """Add up the lanes of each vector by halving, two vectors to an instruction."""
-        builder, run = self.builder, self.lanes
-        while run > 1 or len(vectors) > 1:
-            size, half = vectors[0].type.count, run // 2
-            lanes = range(size if len(vectors) == 1 else 2 * size)
-            vectors = vectors + vectors[-1:] * (len(vectors) % 2)
-            merged = []
-            for pair in zip(vectors[::2], vectors[1::2], strict=True):
-                if run == 1:
-                    merged.append(shuffle(builder, *pair, list(lanes)))
-                    continue
-                low = [lane for lane in lanes if lane % run < half]
+        """Add up the lanes of each vector by halving, two vectors to an instruction.
+
+        Lanes within 128 bits go first, since shuffles across those bounds are slower.
+        """
+        builder, lanes, block = self.builder, self.lanes, 128 // self._width
+        for unit, span in ((1, block), (block, lanes)):
+            half = span // 2
+            while half >= unit:
+                low = [
+                    operand + start + lane
+                    for start in range(0, lanes, span)
+                    for operand in (0, lanes)
+                    for lane in range(span)
+                    if not lane & half
+                ]
                 high = [lane + half for lane in low]
-                merged.append(builder.fadd(*(shuffle(builder, *pair, at) for at in (low, high))))
-            vectors, run = merged, max(half, 1)
+                vectors = [
+                    builder.fadd(shuffle(builder, *pair, low), shuffle(builder, *pair, high))
+                    for pair in _in_pairs(vectors)
+                ]
+                half //= 2
+        while len(vectors) > 1:
+            both = list(range(2 * vectors[0].type.count))
+            vectors = [shuffle(builder, *pair, both) for pair in _in_pairs(vectors)]
         return vectors[0]
 
     def add_to(self, pointer: Any, vector: Any) -> None:
         builder = self.builder
         address = builder.bitcast(pointer, vector.type.as_pointer())
         builder.store(builder.fadd(builder.load(address, align=8), vector), address, align=8)
+
+
+def _in_pairs(vectors: list[Any]) -> list[tuple[Any, Any]]:
+    return list(zip(vectors[::2], [*vectors, vectors[-1]][1::2], strict=True))
 
 
 def _index(number: int) -> Any:

@@ -40,14 +40,15 @@ class Bounds(NamedTuple):
 
 
 class Brackets(NamedTuple):
-    """The pivots that are still in a race. Each field has one row for each."""
+    """The pivots that are still in a race. Each field but the last has one row for each."""
 
     pivots: Array
     lower: Array
     upper: Array
     traits: Array  # (b, 3), the fields of `rules.Traits`
-    known: Array  # of each pair, as `kernels.tighten` keeps it
     slopes: Array  # (b, m), to be tried next
+    places: Array  # their rows of `known`, which is too large to copy whenever some are dropped
+    known: Array  # of each pair, as `kernels.tighten` keeps it
 
 
 def sum_of_others(terms: Array) -> Array:
@@ -63,8 +64,7 @@ def _normalised(block: Block, norms: Array, dtype: DType) -> Block:
 
 
 def _squares(block: Block) -> Arrays:
-    xp, columns = namespace(block.columns), block.columns
-    return by_columns(lambda part: xp.sum(xp.square(columns[part, :]), axis=1), block)
+    return by_columns(lambda part: kernels.square_sums(block.columns[part, :]), block)
 
 
 def _pulls(block: Block, pivots: Array) -> Arrays:
@@ -119,18 +119,20 @@ class Bounder:
         penalties = within(penalty / xp.take(self._norms, pivots), 2.0)
         errors = errors + 8 * epsilon(errors) * (self._table.n_rows + 1)  # the norms, and the sums
         traits = xp.stack([penalties, errors, xp.take(self._strides, pivots)], axis=1)
-        return self._advanced(pivots, traits, pulls[:, None, :], None, limits, 0)
+        known = pulls[:, None, :], arange(pivots.shape[0], pivots)
+        return self._advanced(pivots, traits, known, None, limits, 0)
 
     def tightened(self, old: Brackets, limits: Array, round_index: int) -> tuple[Bounds, Brackets]:
         """Take more tangents, which uses up `old`. `round_index` counts these calls from zero."""
         tangents = old.slopes, *self._table.sum(_tangents, old.pivots, old.slopes)
-        return self._advanced(old.pivots, old.traits, old.known, tangents, limits, round_index)
+        known = old.known, old.places
+        return self._advanced(old.pivots, old.traits, known, tangents, limits, round_index)
 
     def _advanced(
         self,
         pivots: Array,
         traits: Array,
-        known: Array,
+        known: Arrays,
         tangents: Arrays | None,
         limits: Array,
         round_index: int,
@@ -139,11 +141,12 @@ class Bounder:
         step, secant = _FIRST_STEP * _STEP_GROWTH**round_index, 1.0 - round_index % 2
         now = Round(self._relative_error, self._table.n_rows**-0.5, step, secant)
         errors = xp.take(self._absolute_errors, pivots)
-        lower, upper, rows, known, slopes = kernels.tighten(
-            known, tangents, pivots, traits, xp.take(limits, pivots) + errors, self._norms, now
+        limits = xp.take(limits, pivots) + errors
+        lower, upper, rows, kept, slopes = kernels.tighten(
+            known[0], tangents, pivots, traits, limits, self._norms, now, known[1]
         )
         bounds = Bounds(pivots, lower - errors, upper * (1 + self._relative_error) + errors)
         fields: Arrays = (*bounds, traits)
         if rows.shape[0] < pivots.shape[0]:
             fields = tuple(xp.take(field, rows, axis=0) for field in fields)
-        return bounds, Brackets(*fields, known, slopes)  # type: ignore[call-arg]
+        return bounds, Brackets(*fields, slopes, arange(rows.shape[0], rows), kept)  # type: ignore[call-arg]

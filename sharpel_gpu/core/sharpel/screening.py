@@ -24,7 +24,7 @@ _LEAST_TO_JUDGE, _PROBE_EVERY = 16, 5
 # The kernels take pivots in fours.
 _PIVOT_MULTIPLE = 4
 # The pairs in a block, and the most that it may grow to, so as to read tall data less often.
-_PAIRS_IN_CACHE, _PAIRS_OUT_OF_CACHE = 2**17, 2**18
+_PAIRS_IN_CACHE, _PAIRS_OUT_OF_CACHE = 2**16, 2**18
 # The pairs in progress on all threads together, in budgets of the table. It bounds the memory.
 _BUDGETS_AT_ONCE = 12
 
@@ -42,7 +42,8 @@ def _rows_where(state: Brackets, keep: Array) -> Brackets:
     (rows,) = xp.nonzero(keep)
     if rows.shape[0] == keep.shape[0]:
         return state
-    return Brackets(*(xp.take(field, rows, axis=0) for field in state))
+    *fields, known = state
+    return Brackets(*(xp.take(field, rows, axis=0) for field in fields), known)  # type: ignore[call-arg]
 
 
 class _Race:
@@ -150,12 +151,12 @@ class _Race:
                 self._screen(block, is_last=index == len(blocks) - 1)
             advance((index + 1) / len(blocks))
 
-        # The most promising pivots go first and alone, to set a low ceiling.
-        screen(0)
-        pairs = block_size * self._table.n_columns
-        parallel_map(
-            screen, range(1, len(blocks)), max(1, _BUDGETS_AT_ONCE * self._table.budget // pairs)
-        )
+        at_once = _BUDGETS_AT_ONCE * self._table.budget // (block_size * self._table.n_columns)
+        # The most promising pivots go first and alone, to set a low ceiling. The CPU's bookkeeping
+        # foretells one, so there no thread need wait.
+        alone = 0 if has_quick_medians(self._table) else 1
+        for some in (range(alone), range(alone, len(blocks))):
+            parallel_map(screen, some, max(1, at_once))
         survivors = self._survivors()
         if self._parked and survivors.shape[0] > 1:
             parked, self._parked = self._parked, None

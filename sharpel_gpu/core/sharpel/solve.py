@@ -6,7 +6,7 @@ import numpy as np
 
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.batches import in_batches
-from sharpel_gpu._execution.table import Arrays, Block, Table, side_by_side
+from sharpel_gpu._execution.table import Arrays, Block, Table, take_columns
 from sharpel_gpu._support.arrays import (
     Array,
     arange,
@@ -22,7 +22,6 @@ from sharpel_gpu.core.selection import (
     brackets_pay,
     by_whole_columns,
     table_medians,
-    take_columns,
 )
 from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 
@@ -30,15 +29,6 @@ from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 _CLEARANCE = 2.0**-30
 # Beyond this share of the columns, copying them out saves nothing.
 _MOST_FREE = 0.85
-
-
-def _some_columns(block: Block, which: slice | Array) -> Arrays:
-    return (take_columns(block, which),)
-
-
-def gather_columns(table: Table, which: slice | Array) -> Array:
-    """Return whole columns of a table, shape (c, n)."""
-    return side_by_side(table.collect(_some_columns, which))[0]
 
 
 def _block_costs(block: Block, pivot: int, slopes: Array) -> Arrays:
@@ -55,12 +45,12 @@ def _sort_whole_columns(table: Table, pivots: Array, penalty: float) -> Arrays:
     slack = tie_slack(table.n_rows + (penalty > 0), epsilon(table.like))
 
     def for_pivots(batch: slice) -> Arrays:
-        pivot_columns = gather_columns(table, pivots[batch])
+        pivot_columns = table.gather(pivots[batch])
         weights, divisors = xp.abs(pivot_columns[:, None, :]), or_one(pivot_columns[:, None, :])
         weights = integer_weights(_with_one_more(weights, penalty) if penalty else weights)
 
         def for_columns(which: slice) -> Arrays:
-            columns = gather_columns(table, which)
+            columns = table.gather(which)
             values = _with_one_more(columns / divisors, 0.0) if penalty else columns / divisors
             _, slopes = kernels.weighted_medians(values, weights, slack)
             return slopes, kernels.absolute_sums(columns, pivot_columns, slopes)

@@ -50,6 +50,7 @@ def _tighten(
     values: np.ndarray,
     subgradients: np.ndarray,
     pivots: np.ndarray,
+    places: np.ndarray,
     traits: np.ndarray,
     limits: np.ndarray,
     now: Round,
@@ -63,18 +64,18 @@ def _tighten(
 
     `room` has two rows, the first of which holds the norms.
     """
-    n_pivots, old_fields, width = old.shape
+    n_pivots, (_, old_fields, width) = pivots.size, old.shape
     has_tangents = new.shape[1] > 1
     norms, gaps = pointer(room, 0), pointer(room, width)
-    count, least_upper = 0, math.inf
+    count, least_top = 0, math.inf
     for row in range(n_pivots):
         own = pointer(traits, 3 * row)
         each = Traits(four(own[0]), four(own[1]), four(own[2]))
-        source = pointer(old, row * old_fields * width)
+        source = pointer(old, pointer(places, 0)[row] * old_fields * width)
         target, trials = pointer(new, count * new.shape[1] * width), pointer(slopes, count * width)
         pivot = pointer(pivots, 0)[row]
         own_norm, norms[pivot] = norms[pivot], 0.0
-        lower = upper = open_gaps = four(0.0)
+        lower = upper = tops = open_gaps = four(0.0)
         for at in range(0, width, LANES):
             if old_fields == 1:
                 pairs, top = _opened(load(source, at), each, now)
@@ -98,17 +99,18 @@ def _tighten(
             store(gaps, at, gap)
             store(trials, at, pairs.trial)
             lower, upper = lower + pairs.floor * weight, upper + pairs.least * weight
-            open_gaps = open_gaps + gap
+            tops, open_gaps = tops + top * weight, open_gaps + gap
         norms[pivot] = own_norm
         low, high, limit = total(lower), total(upper), pointer(limits, 0)[row]
         pointer(bounds, 0)[row], pointer(bounds, n_pivots)[row] = low, high
-        least_upper = min(least_upper, high)
+        least_top = min(least_top, total(tops))
         if low > limit:
             continue
         pointer(rows, 0)[count] = row
         count += 1
 
-        aim = min(limit, least_upper) if has_tangents else limit
+        # Before any tangent, the best guess so far foretells the limit. It changes the speed alone.
+        aim = min(limit, least_top)
         needed = (aim - low) / (_LATER_YIELD / now.step if has_tangents else _FIRST_YIELD)
         allowance = max(total(open_gaps) - needed, _LEAST_WAITING * total(open_gaps))
         widest = _widest_waiting(gaps, width, min(allowance, total(open_gaps) * 0.99))
@@ -131,6 +133,7 @@ def tighten(
     limits: np.ndarray,
     norms: np.ndarray,
     now: Round,
+    places: np.ndarray,
 ) -> Arrays:
     """Evaluate the primitive; see `sharpel_gpu.kernels.tighten`."""
     count, n_columns = len(pivots), len(norms)
@@ -145,6 +148,7 @@ def tighten(
     bounds, rows = np.empty((2, count)), np.empty(count, np.int64)
     room[0, :n_columns] = norms
     inputs = *(frozen(_whole_vectors(each)) for each in tangents), frozen(pivots, np.int64)
+    inputs += (frozen(places, np.int64),)
     kept = _tighten(
         known, *inputs, frozen(traits), frozen(limits), now, new, slopes, bounds, rows, room
     )

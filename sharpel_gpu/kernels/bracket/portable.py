@@ -13,9 +13,12 @@ def tighten(
     limits: Array,
     norms: Array,
     now: Round,
+    places: Array,
 ) -> Arrays:
     """Evaluate the primitive; see `sharpel_gpu.kernels.tighten`. It leaves out nothing."""
     xp = namespace(known)
+    if places.shape[0] < known.shape[0]:
+        known = xp.take(known, places, axis=0)
     each = Traits(*(traits[:, field, None] for field in range(len(Traits._fields))))
     if known.shape[1] == 1:
         pairs, _ = opened(known[:, 0, :], each, now)

@@ -59,17 +59,26 @@ def absolute_sums(columns: np.ndarray, pivot_columns: np.ndarray, slopes: np.nda
     return sums
 
 
+@compiled
+def _divide(columns: np.ndarray, norms: np.ndarray, result: np.ndarray) -> None:
+    for j in range(columns.shape[0]):
+        norm = norms[j]
+        for i in range(columns.shape[1]):
+            result[j, i] = columns[j, i] / norm
+
+
 def normalised(columns: np.ndarray, norms: np.ndarray, dtype: DType) -> np.ndarray:
     """Evaluate the primitive; see `sharpel_gpu.kernels.normalised`."""
-    n_columns, n_rows = columns.shape
+    (n_columns, n_rows), columns, norms = columns.shape, frozen(columns), frozen(norms)
     result = aligned_empty((n_columns, n_rows + -n_rows % ROW_MULTIPLE), dtype)
     result[:, n_rows:] = 0
-
-    def run(part: slice) -> None:
-        np.divide(columns[part], norms[part, None], out=result[part, :n_rows], casting="same_kind")
-
-    _in_tasks(run, n_columns, n_rows)
+    _in_tasks(lambda part: _divide(columns[part], norms[part], result[part]), n_columns, n_rows)
     return result
+
+
+def square_sums(columns: np.ndarray) -> np.ndarray:
+    """Evaluate the primitive; see `sharpel_gpu.kernels.square_sums`."""
+    return (columns[:, None, :] @ columns[:, :, None])[:, 0, 0]
 
 
 @compiled

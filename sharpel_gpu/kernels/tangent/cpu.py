@@ -106,7 +106,8 @@ def origin_loop(bits: int, width: int, has_vpsign: bool) -> Any:
     ) -> None:
         (n_columns, n_rows), n_pivots = columns.shape, pulls.shape[0]
         lanes = bits // (8 * columns.itemsize)
-        strip, tile = _STRIP_VECTORS * lanes, TILE_PIVOTS * width
+        strip = _STRIP_VECTORS * lanes
+        group = max(_COLUMN_BYTES // (min(strip, n_rows) * columns.itemsize * width), 1) * width
         ys, wide = pointer(offsets, 0), pointer(sums, 0)
         for panel in range(first, stop, _PANEL):
             end = min(panel + _PANEL, stop)
@@ -116,21 +117,20 @@ def origin_loop(bits: int, width: int, has_vpsign: bool) -> Any:
                 for place in range(b * n_columns + panel, b * n_columns + end + 7, 8):
                     prefetch(pointer(pulls, 0), place)
             for top in range(0, n_rows, strip):
-                steps, at = min(strip, n_rows - top) // lanes, 0
-                for j in range(0, end - panel, width):
+                steps = min(strip, n_rows - top) // lanes
+                for start in range(0, end - panel, group):
                     for b in range(0, n_pivots, TILE_PIVOTS):
-                        xs = pointer(starts, b)
-                        add_signed_sums(
-                            pointer(columns, top),
-                            xs,
-                            pointer(ys, j),
-                            steps,
-                            pointer(wide, at),
-                            bits,
-                            has_vpsign,
-                            width,
-                        )
-                        at += tile
+                        for j in range(start, min(start + group, end - panel), width):
+                            add_signed_sums(
+                                pointer(columns, top),
+                                pointer(starts, b),
+                                pointer(ys, j),
+                                steps,
+                                pointer(wide, j * starts.size + b * width),
+                                bits,
+                                has_vpsign,
+                                width,
+                            )
             at = 0
             for j in range(panel, end, width):
                 for b in range(n_pivots):
