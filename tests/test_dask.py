@@ -45,6 +45,14 @@ def assert_same_fit(data, rows=X, weights=None, **options):
     return pca, expected
 
 
+def test_rows_and_weights_that_were_just_persisted(client):
+    weights = 1.0 + np.arange(N) % 3
+    data, held = (da.from_array(each, chunks=1000).persist() for each in (X, weights))
+    found = SharpElPCA(2).fit(data, sample_weight=held)
+    expected = SharpElPCA(2).fit(X, sample_weight=weights)
+    np.testing.assert_allclose(found.components_, expected.components_, atol=1e-9)
+
+
 @pytest.mark.parametrize("chunks", CHUNKS.values(), ids=CHUNKS)
 def test_a_cluster_gives_the_answer_in_memory(client, chunks):
     data = da.from_array(X, chunks=chunks)

@@ -44,6 +44,12 @@ def with_whole_rows(data: da.Array) -> da.Array:
     return data.rechunk((max(1, _BUDGET // data.shape[1]) if too_tall else data.chunks[0], -1))
 
 
+def delayed_chunks(data: da.Array) -> list[Any]:
+    """Return a task for each chunk, with the steps that make it fused."""
+    # One layer has nothing to fuse. If it is persisted, Dask 2025.1 would put keys for its chunks.
+    return list(data.to_delayed(optimize_graph=len(data.dask.layers) > 1).ravel())
+
+
 def _to_gpu(chunk: Array) -> Array:
     requested_gpu("cuda")  # Raises, with the reason, if this worker has no GPU.
     # An array from `from_delayed` says NumPy whatever its chunks are.
@@ -186,8 +192,8 @@ class DaskTable(Table):
         if weights is not None:
             if not isinstance(weights, da.Array):
                 weights = da.from_array(to_numpy(weights), chunks=(heights,))
-            chunk_weights = list(weights.astype(np.float64).rechunk((heights,)).to_delayed())
-        delayed = list(rows.to_delayed().ravel())
+            chunk_weights = delayed_chunks(weights.astype(np.float64).rechunk((heights,)))
+        delayed = delayed_chunks(rows)
         from_host = array_api_compat.is_numpy_array(rows._meta)
         if device == "cuda" and from_host and _gpus_can_hold(rows):
             delayed = list(dask.persist(*delayed, optimize_graph=False))

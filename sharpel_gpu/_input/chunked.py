@@ -10,6 +10,7 @@ import numpy as np
 
 from sharpel_gpu._execution.dask_table import (
     DaskTable,
+    delayed_chunks,
     placed,
     refuse_numbered_gpu,
     with_whole_rows,
@@ -53,7 +54,7 @@ class _ChunkedData(Data):
         positions = np.arange(self.shape[0]) if positions is None else positions
         starts = np.cumsum((0, *self._rows.chunks[0]))
         groups = np.split(positions, np.searchsorted(positions, starts[1:-1]))
-        chunks = zip(self._rows.to_delayed().ravel(), groups, starts, strict=False)
+        chunks = zip(delayed_chunks(self._rows), groups, starts, strict=False)
         tasks = [
             dask.delayed(_taken)(chunk, group - start)
             for chunk, group, start in chunks

@@ -54,18 +54,16 @@ def as_chunks(table: Table, client: Any, n_threads: int | None, stack: ExitStack
             8 * table.n_rows * len(table.columns) // (2 * max(1, sum(client.nthreads().values())))
         )
     rows = max(1, int(min(size, _LARGEST_CHUNK_BYTES)) // (8 * len(table.columns)))
-    meta = np.empty((0, 0), table.values.dtype)
     if in_memory:
         # Sent once. As part of the task graph it would travel again with every pass.
         parts = [
             np.array(table.values[start : start + rows]) for start in range(0, table.n_rows, rows)
         ]
         warnings.filterwarnings("ignore", "Sending large graph")
-        held = client.persist(dask.array.concatenate([dask.array.from_array(p, -1) for p in parts]))
-        # Dask 2025.1's to_delayed loses the chunks of an array whose last step is persist.
-        return held.map_blocks(np.asarray, meta=meta)
+        return client.persist(dask.array.concatenate([dask.array.from_array(p, -1) for p in parts]))
     if client is not None:
         _require_shared_file(client, table)
+    meta = np.empty((0, 0), table.values.dtype)
     return dask.array.from_array(table.values, (rows, -1), name=False, meta=meta, fancy=False)
 
 
