@@ -186,7 +186,16 @@ def test_hints_for_two_tables_and_subtotals_lead_to_the_right_rows(read):
     with pytest.raises(ValueError, match=r"'Subtotal' is not a finite number. Leave the row out"):
         read("a,b,c,d,e\n" + PLAIN + "Subtotal,1,2,3,4\n" + PLAIN)
     subtotals = NAMES + (BODY + summary("Subtotal", VALUES.sum(0))) * 2
-    assert "--skip-rows 16,31" in read(subtotals)[1]
+    assert "Rows 16, 31 hold the totals" in read(subtotals)[1]
+    assert "--skip-rows 16,31" in read(NAMES + (BODY + summary("Subtotal", VALUES[0])) * 2)[1]
+
+
+def test_subtotals_named_after_their_groups_go_with_the_grand_total(read):
+    groups = (BODY + summary(name, VALUES.sum(0)) for name in ("North total", "Total South"))
+    text = NAMES + "".join(groups) + summary("Grand Total", 2 * VALUES.sum(0))
+    assert_array_equal(read(text)[0].values, np.vstack([VALUES, VALUES]))
+    table, cautions = read(NAMES + BODY + summary("Total protein", VALUES[3]) + BODY)
+    assert (table.n_rows, cautions) == (29, "")
 
 
 def test_a_workbook_has_the_same_rule(read):

@@ -1,6 +1,7 @@
 """Missing-value codes, columns that decide the answer, and tables whose samples are columns."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -195,3 +196,31 @@ def test_the_fits_flags_settle_only_what_is_open(sharpel):
     for new in (text.encode("cp850"), "ä,b\n1234.0,2\n3456,7\n2111,3\n"):
         sharpel("transform", "out/model.npz", "-", "-o", "new", input=new)
         assert_allclose(pd.read_csv("new/scores.csv")["PC1"], expected)
+
+
+def test_a_code_that_stands_once_in_a_further_column_is_part_of_the_hint(read, plain):
+    plain -= 40
+    plain.iloc[3:9, 0], plain.iloc[20, 2] = 99, 99
+    assert re.search("99 stands in 7 cells.*add --na 99.$", read(plain.to_csv(index=False))[1])
+
+
+def test_parts_of_a_date_are_pointed_out(read, plain):
+    text = plain.assign(Month=np.arange(80) // 28 + 1, Day=np.arange(80) % 28).to_csv(index=False)
+    assert read(text)[1].endswith("--label Month --label Day.")
+    assert not read(text, label=("Month", "Day"))[1]
+
+
+def test_genes_are_told_by_their_identifiers_too(read, plain):
+    genes = plain.iloc[:, :3].set_axis([f"ENSG{row:011}" for row in range(80)])
+    assert "add --transpose" in read(genes.rename_axis("Name").to_csv())[1]
+
+
+@pytest.mark.parametrize(
+    "form", [{"float_format": "%.2f"}, {"float_format": "%.4e"}, {"sep": ";", "decimal": ","}]
+)
+def test_transform_finds_wavelengths_however_they_are_written(sharpel, form):
+    spectra = pd.read_csv(INPUTS / "samples_in_columns.csv").astype(float).round(2)
+    text = spectra.to_csv(index=False, **form)
+    sharpel("fit", "-", "--transpose", "-o", "out", input=text)
+    sharpel("transform", "out/model.npz", "-", "-o", "new", input=text)
+    pd.testing.assert_frame_equal(pd.read_csv("new/scores.csv"), pd.read_csv("out/scores.csv"))

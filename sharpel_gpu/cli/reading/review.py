@@ -23,6 +23,8 @@ AXIS_NAME = re.compile(
     re.IGNORECASE,
 )
 _FEATURE = re.compile(r"gene|probe|transcript|protein|id_ref|otu|feature", re.IGNORECASE)
+_FEATURE_ID = re.compile(r"ENS[A-Z]*[GT]\d{6}|\d+_(\w_)?at$|ILMN_\d|cg\d{8}")
+_DATE_PART = re.compile(r"#?(yy|yyyy|yr|year|mm|mo|month|dd|dy|day|doy|hh|hr|hour|minute)", re.I)
 _NAMING = re.compile(
     r"(.*[ _.])?(sample|subject|patient|case|record|serial|code|no|nr|number|year)\.?", re.I
 )
@@ -74,6 +76,12 @@ def caution_about_codes(table: Table, sample: np.ndarray) -> dict[float, list[in
                 found.setdefault(code, []).append(column)
     most_frequent = sorted(found, key=lambda code: -len(found[code]))[:_MOST_CODES]
     for code in most_frequent:
+        # Once is enough for a value that other columns show to be a code.
+        for column in suspects[((low == code) | (high == code))[suspects]].tolist():
+            cells = sample[:, column]
+            rest = np.unique(cells[~np.isnan(cells) & (cells != code)])
+            if column not in found[code] and len(rest) > 1 and _is_code(code, 2, rest):
+                found[code].append(column)
         counts = table.count_cells(partial(np.equal, code))
         written = plain_number(code)
         # Where the value lies among the others of its column, it is a measurement.
@@ -175,6 +183,15 @@ def _caution_about_strangers(table: Table, sample: np.ndarray, leading: list[int
             stacklevel=1,
         )
         return names
+    parts = [j for j, name in enumerate(table.columns) if _DATE_PART.fullmatch(name)]
+    if 1 < len(parts) < len(table.columns) and not np.nan_to_num(sample[:, parts] % 1).any():
+        names = [table.columns[j] for j in parts]
+        warnings.warn(
+            f"The analysis includes {named('column', names)}, which look like parts of a date. If "
+            f"they only name the rows, add {with_flag('--label', names)}.",
+            stacklevel=1,
+        )
+        return names if set(leading) <= set(parts) else []
     name, first = table.columns[0], sample[:, 0]
     if len(first) < 8 or len(table.columns) < 2:
         return []
@@ -212,7 +229,13 @@ def _names_rows(name: str, leading: list[int]) -> bool:
 
 def _transpose_hint(table: Table, least_ratio: int) -> str:
     """Suggest --transpose if the rows are called genes or the like, and outnumber the columns."""
-    label = next(iter(table.labels), "")
-    if _FEATURE.match(label) and table.n_rows > least_ratio * len(table.columns):
-        return f" Each row is one {quoted(label)}: if the samples are the columns, add --transpose."
-    return ""
+    if not table.labels or table.n_rows <= least_ratio * len(table.columns):
+        return ""
+    label, cells = next(iter(table.labels.items()))
+    if _FEATURE.match(label):
+        what = quoted(label)
+    elif _FEATURE_ID.match(cells[len(cells) // 2].as_py() or ""):
+        what = "gene or probe"
+    else:
+        return ""
+    return f" Each row is one {what}: if the samples are the columns, add --transpose."

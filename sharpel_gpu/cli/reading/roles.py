@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from collections import Counter
 from collections.abc import Sequence
+from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -77,11 +78,25 @@ def unanalysed(names: list[str], options: ReadOptions) -> list[int]:
     return left_out
 
 
+def _one_spelling(name: str) -> str:
+    try:
+        return repr(Decimal(name.replace(",", "" if "." in name else ".")).normalize())
+    except ArithmeticError:
+        return name
+
+
 def model_positions(written: list[str], wanted: tuple[str, ...], noun: str) -> list[int] | None:
     """Return where the model's columns are, in its order, or None if one side has no names."""
     if not any(written) and wanted == tuple(map(default_name, range(len(wanted)))):
         return None  # With no names on either side, a further column is a mismatch.
-    found = list(map(ColumnFinder(column_names(written)).find, wanted))
+    names = column_names(written)
+    found = list(map(ColumnFinder(names).find, wanted))
+    if None in found:  # A wavelength is the same however it is written: 900, 900.00 or 900,0.
+        finder = ColumnFinder(list(map(_one_spelling, names)))
+        found = [
+            finder.find(_one_spelling(name)) if j is None else j
+            for name, j in zip(wanted, found, strict=True)
+        ]
     uses = Counter(found)
     absent = [name for name, j in zip(wanted, found, strict=True) if j is None or uses[j] > 1]
     if not absent:

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ _STATISTICS: dict[str, tuple[Statistic, ...]] = {
 }
 _MOST_SUMMARIES = 12
 _MOST_UNNAMED = 4
+_MOST_SUBTOTALS = 1000
 
 
 def _whole(names: str) -> str:
@@ -54,14 +56,16 @@ def without_totals(table: Table) -> Table:
         suspects.clear()  # A category, such as an "average" rating.
     last = _last_statistics(values)
     suspects.update(last)
+    subtotals = _subtotals(table)
     dropped: list[int] = []
     if called:
-        others = np.delete(values, list(suspects | set(called)), axis=0)
+        others = np.delete(values, list({*suspects, *called, *subtotals}), axis=0)
         for row in sorted({*called, *last}):
             if row - 1 in dropped or _holds(
                 values[row], others, statistics_named(called.get(row, ""))
             ):
                 dropped.append(row)
+    dropped = sorted({*dropped, *subtotals})
     numbers = np.asarray(table.row_numbers)
     if dropped:
         subject = row_spans(numbers[dropped]).text.capitalize()
@@ -91,6 +95,20 @@ def _called(table: Table, names: str, once: bool) -> dict[int, str]:
             pairs = zip(rows, labels, strict=True)
             found |= {row: label for row, label in pairs if not once or labels.count(label) == 1}
     return found
+
+
+def _subtotals(table: Table) -> list[int]:
+    """Return the rows such as "North total" that add up the rows since the last of their kind."""
+    called: set[int] = set()
+    for cells in table.labels.values():
+        is_called = pc.match_substring_regex(cells, rf"(?i)(^|\s)({_TOTAL})([\s.:]|$)")
+        called.update(np.flatnonzero(is_called.to_numpy(zero_copy_only=False)).tolist())
+    rows = sorted(called) if len(called) <= _MOST_SUBTOTALS else []
+    return [
+        row
+        for before, row in pairwise([-1, *rows])
+        if _holds(table.values[row], table.values[before + 1 : row], (np.nansum,))
+    ]
 
 
 def _last_statistics(values: np.ndarray) -> list[int]:
