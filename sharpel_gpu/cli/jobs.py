@@ -44,6 +44,7 @@ def run_fit(given: Flags) -> None:
         model._reading = remembered(options, table)
         findings = score(model, table, chunks if client else None, paths, _shows_progress(given))
         _write_model(paths, model, table, findings, cautions, None)
+    # Not among the report's cautions: it explains this beside the shares.
     summary.caution_about_order(model, table)
     text = summary.components_text(model, table) + summary.outliers_text(table, findings)
     _announce(given, list(paths), text, summary.as_json(model, table, findings))

@@ -4,7 +4,7 @@ import math
 import textwrap
 import warnings
 from dataclasses import asdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,22 @@ from sharpel_gpu.cli.reading import Table
 from sharpel_gpu.cli.scoring import Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded
 from sharpel_gpu.plot import _model
+from sharpel_gpu.plot._columns import Spectrum, find_spectrum, only_peaks
 from sharpel_gpu.plot._model import Model, is_robust
 
 _MOST_COMPONENTS = 8
 _MOST_ROWS = 5
 MOST_LISTED_OUTLIERS = 20
+# Less than this between two shares is not worth a paragraph.
+_NOTABLY_LARGER = 0.005
+
+
+class LargerLater(NamedTuple):
+    """Two components, counted from 1, and the column that the later one mostly is, if any."""
+
+    later: int
+    earlier: int
+    column: str | None
 
 
 def how_it_was_read(table: Table) -> list[str]:
@@ -37,9 +48,10 @@ def how_it_was_read(table: Table) -> list[str]:
 
 
 def leading_columns(
-    component: np.ndarray, columns: list[str], most: int
+    component: np.ndarray, columns: list[str], spectrum: Spectrum | None, most: int
 ) -> list[tuple[str, float]]:
-    """Return the columns with the largest loadings by size, without negligible ones."""
+    """Return the columns with the largest loadings by size, or a spectrum's peaks."""
+    component = only_peaks(component, spectrum)
     order = np.argsort(-np.abs(component), kind="stable")[:most]
     least = 0.01 * abs(component[order[0]])
     return [(columns[j], float(component[j])) for j in order if abs(component[j]) >= least]
@@ -47,11 +59,11 @@ def leading_columns(
 
 def components_text(model: Model, table: Table) -> list[str]:
     """Return a line for each of the first components."""
-    lines = ["       Share  Largest loadings"]
     names = component_names(min(model.n_components_, _MOST_COMPONENTS))
-    shares = _model.shares(model)
+    shares, spectrum = _model.shares(model), find_spectrum(model)
+    lines = [f"       Share  {'Peaks of the' if spectrum else 'Largest'} loadings"]
     for name, share, component in zip(names, shares, model.components_, strict=False):
-        leading = leading_columns(component, table.columns, 3)
+        leading = leading_columns(component, table.columns, spectrum, 3)
         loadings = ", ".join(f"{printable(column, 24)} {value:+#.2g}" for column, value in leading)
         lines.append(f"{name:<5}{share:7.1%}  {loadings}")
     if model.n_components_ > len(names):
@@ -59,19 +71,29 @@ def components_text(model: Model, table: Table) -> list[str]:
     return [*lines, ""]
 
 
+def larger_later(model: Model, columns: list[str]) -> LargerLater | None:
+    """Return the component whose share most exceeds that of an earlier one, if any does."""
+    shares = _model.shares(model)
+    excess = shares - np.minimum.accumulate(shares)
+    later = int(excess.argmax())
+    if excess[later] < _NOTABLY_LARGER:
+        return None
+    squares = model.components_[later] ** 2
+    column = columns[squares.argmax()] if squares.max() > 0.8 else None
+    return LargerLater(later + 1, int(shares[:later].argmin()) + 1, column)
+
+
 def caution_about_order(model: Model, table: Table) -> None:
-    """Explain a component whose share is clearly larger than that of one before it."""
-    shares = _model.shares(model)[:_MOST_COMPONENTS]
-    is_late = (shares > 1.25 * np.minimum.accumulate(shares)) & (shares > 0.1)
-    if is_late.any():
-        late = int(is_late.argmax())
-        early = int(shares[:late].argmin())
-        column = leading_columns(model.components_[late], table.columns, 1)[0][0]
+    """Warn of a component whose share is clearly larger than that of one before it."""
+    if (found := larger_later(model, table.columns)) is None:
+        return
+    late, early = _model.shares(model)[[found.later - 1, found.earlier - 1]]
+    if late > max(1.25 * early, 0.1):
+        mostly = "" if found.column is None else f", mostly column {quoted(found.column)}"
         warnings.warn(
-            f"PC{late + 1} ({shares[late]:.0%}, led by column {quoted(column)}) is larger than "
-            f"PC{early + 1} ({shares[early]:.0%}). SharpEl lists components as it finds them, by "
-            "the sum of absolute errors, so a pattern shared by many columns can come before a "
-            "larger one in few.",
+            f"PC{found.later} ({late:.0%}{mostly}) is larger than PC{found.earlier} ({early:.0%}). "
+            "SharpEl lists components as it finds them, by the sum of absolute errors, so a "
+            "pattern shared by many columns can come before a larger one in few.",
             stacklevel=1,
         )
 

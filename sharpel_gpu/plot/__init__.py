@@ -161,8 +161,8 @@ def cell_map(
     Parameters
     ----------
     model : RobustPCA or SharpElPCA
-        A fitted model. `SharpElPCA` flags no cells itself, so each is compared with what the
-        components and the rest of its row predict, on the scale of the errors in `X`.
+        A fitted model. `SharpElPCA` flags no cells itself, so a `RobustPCA` that is fitted to a
+        sample of `X` judges them.
     X : array of shape (n, m)
         The rows to choose from.
     labels : sequence of length n, optional

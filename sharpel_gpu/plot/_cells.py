@@ -2,22 +2,19 @@
 
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from sharpel_gpu._support.arrays import or_one
+from sharpel_gpu.core.robust.cells import CUTOFF
 from sharpel_gpu.plot._chart import BLUE, PALE, RED
 from sharpel_gpu.plot._columns import Spectrum
 from sharpel_gpu.plot._model import Model, for_plain_arrays, host, is_robust
 
-_CUTOFF = 3.5
 _MOST_COMPONENTS = 12
-# Each round distrusts a row's cells that are at least this share of its worst. A wrong cell makes
-# its neighbours look wrong too, so at first only the very worst goes.
-_ROUNDS = (1, 1, 0.8, 0.6, 0.4, 0.2, 0, 0)
-_LEAST_NOISE = 0.02  # of a column's spread
+_MOST_REFERENCE_ROWS = 500
 
 GAP, ORDINARY = PALE, "#f4f1e8"
 CELL_KEY = {"too high": RED, "too low": BLUE, "empty": GAP}
@@ -43,67 +40,36 @@ class CellGrid:
     colours: np.ndarray  # (r, c, 3), red, green and blue from 0 to 255
 
 
-def judged_cells(model: Any, values: np.ndarray, reference: np.ndarray) -> Cells:
+def judged_cells(model: Model, values: np.ndarray, reference: np.ndarray) -> Cells:
     """Return what the model expects in each cell of `values`, (r, m).
 
     `SharpElPCA` has no such notion, and its projection can fit a wrong cell and blame the others.
-    So its components get the spreads that they have in `reference`, typical rows of the table.
+    So a `RobustPCA` judges for it, fitted to `reference`, typical rows of the table.
     """
-    if is_robust(model):
-        found = for_plain_arrays(model).cell_map(values)
-        return Cells(values, host(found.expected), host(found.residuals), host(found.is_outlier))
-    # Columns without any number, and cells at the limits of floating point, are ordinary here.
-    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-        center, noise, loadings = _factor_model(model, reference)
-        expected, residuals = _by_the_rest(
-            np.clip((values - center) / noise, -1e150, 1e150), loadings
-        )
-        return Cells(values, center + noise * expected, residuals, np.abs(residuals) > _CUTOFF)
+    judge: Any = None
+    if len(values):
+        judge = for_plain_arrays(model) if is_robust(model) else _stand_in(model, reference)
+    if judge is None:
+        expected = np.broadcast_to(host(model.center_), values.shape)
+        return Cells(values, expected, 0 * values, np.zeros(values.shape, dtype=bool))
+    found = judge.cell_map(values)
+    return Cells(values, host(found.expected), host(found.residuals), host(found.is_outlier))
 
 
-def _factor_model(model: Model, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return centres (m,), noise levels (m,), and loadings (k, m) in units of that noise."""
-    scale, components = host(model.scale_), host(model.components_)[:_MOST_COMPONENTS]
-    center = np.nanmedian(rows, axis=0)
-    center = np.where(np.isnan(center), host(model.center_), center)
-    centred = (rows - center) / scale
-    scores = np.nan_to_num(centred) @ components.T
-    spreads = _spread(centred)
-    unexplained = np.sqrt(np.maximum(1 - (components**2).sum(axis=0), 0.05))
-    noise = np.fmax(_spread(centred - scores @ components) / unexplained, _LEAST_NOISE * spreads)
-    noise = np.where(noise > 0, noise, _LEAST_NOISE * or_one(np.nan_to_num(spreads).max()[None]))
-    # L1 components leave their scores correlated, which helps to predict a cell.
-    score_spreads = _spread(scores)
-    tamed = np.clip(scores / or_one(score_spreads), -3, 3)
-    root = np.linalg.qr(tamed - tamed.mean(axis=0), mode="r") / np.sqrt(len(rows))
-    loadings = (root * score_spreads) @ components / noise
-    return center, noise * scale, np.clip(loadings, -1e4, 1e4)
+def _stand_in(model: Model, rows: np.ndarray) -> "Model | None":
+    """Fit a `RobustPCA` of about the model's size; None if the rows have no pattern to learn."""
+    from sharpel_gpu import RobustPCA
 
-
-def _spread(values: np.ndarray) -> np.ndarray:
-    """Return each column's normal-consistent MAD, or its mean deviation if most values tie."""
-    deviations = np.abs(values - np.nanmedian(values, axis=0))
-    mad = 1.4826 * np.nanmedian(deviations, axis=0)
-    return np.where(mad > 0, mad, 1.2533 * np.nanmean(deviations, axis=0))
-
-
-def _by_the_rest(rows: np.ndarray, loadings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Predict each cell from its row's other trusted cells; return that and the residuals."""
-    k = len(loadings)
-    products = (loadings[:, None] * loadings).reshape(k * k, -1)
-    trusted = ~np.isnan(rows)
-    for share in (*_ROUNDS, np.inf):
-        covariance = np.linalg.inv(np.eye(k) + (trusted @ products.T).reshape(-1, k, k))
-        scores = np.einsum("rkl,rl->rk", covariance, np.where(trusted, rows, 0) @ loadings.T)
-        fitted, leverage = scores @ loadings, covariance.reshape(-1, k * k) @ products
-        variance = np.maximum(np.where(trusted, 1 - leverage, 1 + leverage), 1e-12)
-        residuals = (rows - fitted) / np.sqrt(variance)
-        sizes = np.where(trusted, np.abs(residuals), 0)
-        is_wrong = (sizes > _CUTOFF) & (sizes >= share * sizes.max(axis=1, keepdims=True))
-        if not is_wrong.any():
-            break
-        trusted &= ~is_wrong
-    return np.where(trusted, rows - (rows - fitted) / variance, fitted), residuals
+    rows = rows[~np.isnan(rows).all(axis=1)]
+    rows = rows[np.random.default_rng(0).permutation(len(rows))[:_MOST_REFERENCE_ROWS]]
+    # These rows may have missed every number of a sparse column.
+    rows = np.where(np.isnan(rows).all(axis=0), host(model.center_), rows)
+    count = min(model.n_components_, _MOST_COMPONENTS, len(rows) - 1)
+    # Scaled, since a cell is wrong or not whatever its column's units. The cautions of this fit
+    # would speak of a model that the user never asked for.
+    with warnings.catch_warnings(action="ignore", category=UserWarning), suppress(ValueError):
+        return RobustPCA(count, scale=True, device="cpu").fit(rows)
+    return None
 
 
 def cell_grid(
@@ -140,7 +106,7 @@ def _colours(residuals: np.ndarray, flagged: np.ndarray) -> np.ndarray:
     red, blue, gap, ordinary = (
         np.array(list(bytes.fromhex(colour[1:]))) for colour in (RED, BLUE, GAP, ORDINARY)
     )
-    excess = np.clip(np.nan_to_num(np.abs(residuals)) / _CUTOFF, 1, 10)
+    excess = np.clip(np.nan_to_num(np.abs(residuals)) / CUTOFF, 1, 10)
     depth = np.where(flagged, 0.45 + 0.55 * np.log10(excess), 0)[..., None]
     shades = ordinary + depth * (np.where(residuals[..., None] > 0, red, blue) - ordinary)
     return np.where(np.isnan(residuals)[..., None], gap, shades).round().astype(np.uint8)

@@ -41,7 +41,7 @@ def section(name, folder="out"):
 
 
 def fit(sharpel, frame, *flags):
-    sharpel("fit", "-", "-o", "out", *flags, input=frame.to_csv())
+    return sharpel("fit", "-", "-o", "out", *flags, input=frame.to_csv())
 
 
 @pytest.fixture(params=[(), ("--robust",)], ids=["sharpel", "robust"])
@@ -73,6 +73,14 @@ def test_why_names_the_wrong_cell_and_about_its_true_value(sharpel, method, colu
     fit(sharpel, irises, *method)
     name = re.escape(irises.columns[column])
     found = re.fullmatch(rf"{name} is {value}, expected ([\d.]+)", whys()[72])
+    assert float(found[1]) == pytest.approx(true, abs=1)
+
+
+def test_why_names_a_wrong_cell_beside_a_column_in_far_larger_units(sharpel, frame):
+    frame["c"] *= 1e4
+    true, frame.iloc[20, 0] = frame.iloc[20, 0], 99
+    fit(sharpel, frame)
+    found = re.match(r"a is 99, expected (\S+)", whys()[22].replace("−", "-"))
     assert float(found[1]) == pytest.approx(true, abs=1)
 
 
@@ -122,10 +130,11 @@ def test_further_pairs_carry_their_shares_and_few_columns_get_a_biplot(sharpel, 
 
 
 def test_spectra_get_curves_and_peaks(sharpel, method):
-    fit(sharpel, spectra(), *method)
+    printed = fit(sharpel, spectra(), *method).stdout
     assert "<title>peach 7 · row 9</title>" in section("spectra")
     leading = re.findall(r'"loading"><bdi>(\d+) nm', page("out").split("<th>PC2")[0])
     assert_allclose(list(map(int, leading)), [1400, 1100], atol=12)
+    assert re.findall(r"(\d+) nm", re.search("PC1.*", printed)[0]) == leading
     assert whys()[9].startswith("1260 nm is")
 
 
@@ -160,7 +169,7 @@ def test_a_later_larger_component_is_explained(sharpel, frame):
     fit(sharpel, frame)
     assert "larger share" not in page("out")
     fit(sharpel, spectra().assign(Brix=np.random.default_rng(1).normal(15, 2, 40)))
-    assert "PC2 has a larger share than PC1" in page("out")
+    assert re.findall(r"PC\d[^<]* larger[^<]*", page("out")) == ["PC2 has a larger share than PC1."]
     assert "the one column <b><bdi>Brix" in page("out")
 
 

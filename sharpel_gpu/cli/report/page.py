@@ -18,7 +18,7 @@ from sharpel_gpu.cli.report.markup import chart_html
 from sharpel_gpu.cli.report.sample import Shown, draw_sample, shown_rows
 from sharpel_gpu.cli.scoring import Findings
 from sharpel_gpu.plot._cells import CELL_KEY, Cells, cell_grid, judged_cells
-from sharpel_gpu.plot._columns import Spectrum, find_spectrum, only_peaks, shortened
+from sharpel_gpu.plot._columns import Spectrum, find_spectrum, shortened
 from sharpel_gpu.plot._component_charts import MOST_PEAKS
 from sharpel_gpu.plot._model import Model, is_robust, measure, shares
 
@@ -79,7 +79,7 @@ def _content(model: Model, table: Table, findings: Findings, color: str | None) 
     others = shown.rows.worst_first()
     # The cell map also looks among the other rows, whose wrong cells need not make them outliers.
     judged = np.concatenate([first, others[~np.isin(others, first)]]) if robust else first
-    cells = judged_cells(model, shown.sample.values[judged], shown.sample.values)
+    cells = judged_cells(model, shown.sample.values[judged], compared.values)
     return {
         "robust": robust,
         "method": method,
@@ -93,10 +93,10 @@ def _content(model: Model, table: Table, findings: Findings, color: str | None) 
         ],
         "cell_map": _cell_map(shown, judged, cells, table.columns, spectrum) if robust else None,
         "leading": [
-            summary.leading_columns(only_peaks(component, spectrum), table.columns, MOST_PEAKS)
+            summary.leading_columns(component, table.columns, spectrum, MOST_PEAKS)
             for component in model.components_[:_MOST_COMPONENTS]
         ],
-        "larger": why.larger_later(model, table.columns),
+        "larger": summary.larger_later(model, table.columns),
         "comparison": comparison,
         "n_compared": len(compared.positions),
         "charts": choose_charts(model, method, shown, table.columns, spectrum, comparison),

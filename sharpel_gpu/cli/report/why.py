@@ -1,4 +1,4 @@
-"""Say why a row is an outlier, and why a component is larger than an earlier one."""
+"""Say why a row is an outlier."""
 
 import math
 from dataclasses import dataclass
@@ -10,13 +10,11 @@ from sharpel_gpu.cli.scoring import Findings, Outlier
 from sharpel_gpu.plot._axis import written
 from sharpel_gpu.plot._cells import Cells
 from sharpel_gpu.plot._columns import Spectrum, only_peaks
-from sharpel_gpu.plot._model import Model, is_robust, shares
+from sharpel_gpu.plot._model import Model, is_robust
 
 _MOST_FAULTS = 3
 # A cell whose part is less than this share of the largest is not named.
 _MINOR = 0.3
-# Less than this between two shares is not worth a paragraph.
-_NOTABLY_LARGER = 0.005
 
 
 class Fault(NamedTuple):
@@ -38,14 +36,6 @@ class Why:
     faults: list[Fault]
     n_more: int  # flagged cells beyond `faults`
     gaps: list[str]
-
-
-class LargerLater(NamedTuple):
-    """Two components, counted from 1, and the column that the later one mostly is, if any."""
-
-    later: int
-    earlier: int
-    column: str | None
 
 
 def explain(
@@ -131,15 +121,3 @@ def fault(column: str, value: float, expected: float, is_typical: bool = False) 
     return Fault(
         column, written(value, max(digits, whole, 5)), written(expected, digits), is_typical
     )
-
-
-def larger_later(model: Model, columns: list[str]) -> LargerLater | None:
-    """Return the component whose share most exceeds that of an earlier one, if any does."""
-    sizes = shares(model)
-    excess = sizes - np.minimum.accumulate(sizes)
-    later = int(excess.argmax())
-    if excess[later] < _NOTABLY_LARGER:
-        return None
-    squares = model.components_[later] ** 2
-    column = columns[squares.argmax()] if squares.max() > 0.8 else None
-    return LargerLater(later + 1, int((sizes < sizes[later]).argmax()) + 1, column)
