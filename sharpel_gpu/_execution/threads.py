@@ -1,7 +1,7 @@
 """Spread work over the CPU cores.
 
 A team lives for one public call, so a forked child inherits no dead threads and concurrent fits
-share nothing. How work is cut never depends on the thread count, so neither do results.
+share nothing. No result depends on the thread count, since no order of additions does.
 """
 
 import contextvars
@@ -58,7 +58,10 @@ class _Team:
         self._count, self._changed = count, threading.Condition(threading.Lock())
         self._jobs: list[_Job] = []
         self._helpers: list[threading.Thread] = []
-        self._is_disbanded = False
+        self._waiting, self._is_disbanded = 0, False
+
+    def has_spare(self) -> bool:
+        return self._waiting > 0 or len(self._helpers) + 1 < self._count
 
     def _run_one(self, own: _Job | None) -> bool:
         """Run an item of `own`, or of a job nested deeper; False once `own` or the team is done."""
@@ -70,7 +73,9 @@ class _Team:
                 job = own if own and own.can_start() else self._open_job(depth)
                 if job:
                     break
+                self._waiting += 1
                 self._changed.wait()
+                self._waiting -= 1
             index, job.started, job.running = job.started, job.started + 1, job.running + 1
         try:
             job.run(index)
@@ -185,6 +190,12 @@ def using_threads(count: int) -> Iterator[None]:
         finally:
             _team.reset(token)
             team.disband()
+
+
+def has_spare_threads() -> bool:
+    """Say whether a thread has nothing to do just now. No result may depend on it."""
+    team = _team.get()
+    return team is not None and team.has_spare()
 
 
 def parallel_map(

@@ -24,7 +24,7 @@ _LEAST_TO_JUDGE, _PROBE_EVERY = 16, 5
 # The kernels take pivots in fours.
 _PIVOT_MULTIPLE = 4
 # The pairs in a block, and the most that it may grow to, so as to read tall data less often.
-_PAIRS_IN_CACHE, _PAIRS_OUT_OF_CACHE = 2**16, 2**18
+_PAIRS_IN_CACHE, _PAIRS_OUT_OF_CACHE = 2**17, 2**18
 # The pairs in progress on all threads together, in budgets of the table. It bounds the memory.
 _BUDGETS_AT_ONCE = 12
 
@@ -109,6 +109,9 @@ class _Race:
             state = self._undecided(state, round_index, finished)
             is_alone = may_park and state.pivots.shape[0] == 1 and round_index > 1
             if is_alone and bool(self._least_upper(state) <= self.ceiling):
+                # A copy of its own row, so that the rest of its block's state can be freed.
+                known = self._xp.take(state.known, state.places, axis=0)
+                state = state._replace(slopes=state.slopes + 0.0, places=state.places * 0, known=known)
                 with self._lock:
                     former, self._parked = self._parked, (state, round_index)
                 if former is None:

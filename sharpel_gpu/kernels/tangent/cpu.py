@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from sharpel_gpu._execution.batches import even_slices
-from sharpel_gpu._execution.threads import parallel_map
+from sharpel_gpu._execution.threads import has_spare_threads, parallel_map
 from sharpel_gpu.kernels import ROW_MULTIPLE, SUMMATION_DEPTH, simd
 from sharpel_gpu.kernels.doubles import LANES, pointer, prefetch, store
 from sharpel_gpu.kernels.jit import compiled, frozen, padded
@@ -156,6 +156,7 @@ def _in_tasks(
     n_columns, n_rows = columns.shape
     # A large call has tasks to spare, and longer ones fetch their pivots less often.
     elements = min(max(columns.size * n_pivots // 64, _SHORTEST_TASK), _LONGEST_TASK)
+    elements = elements if has_spare_threads() else _LONGEST_TASK
     width = max(elements // max(n_rows * min(n_pivots, _TASK_PIVOTS), 1), 1)
     unit = _PANEL if width >= _PANEL else tile
     spans = even_slices(-(-n_columns // unit), width // unit)
