@@ -110,6 +110,15 @@ def test_many_blocks_of_pivots_give_the_line_that_sorting_does(monkeypatch, kind
     np.testing.assert_array_equal(found.coefficients, expected.coefficients)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_wide_tables_give_the_line_that_sorting_does(kind):
+    X = draw(kind, 5, 61, 150)  # Wide enough for the pulls to be looked up.
+    X = np.where(X == 0, -0.0, X)
+    expected, found = fit_line(X, screen=False), fit_line(X, n_threads=3)
+    assert (found.pivot, found.objective) == (expected.pivot, expected.objective)
+    np.testing.assert_array_equal(found.coefficients, expected.coefficients)
+
+
 def test_screening_rests_while_it_drops_nothing(rng, monkeypatch):
     # Copies of one large column come first and tie, although the winner is none of them.
     line_of_many = np.outer(rng.normal(size=30), rng.uniform(1, 2, 150))

@@ -21,8 +21,9 @@ _LEAST_RATIOS = 2**18
 # After a block of at least so many pivots in which none was dropped, only one block in so many is
 # screened, until that changes.
 _LEAST_TO_JUDGE, _PROBE_EVERY = 16, 5
-# The kernels take pivots in fours.
-_PIVOT_MULTIPLE = 4
+# The kernels take pivots in fours, and the CPU's pulls best in 32s. A block is rounded to the
+# largest of these of which it can fill such a share.
+_PIVOT_MULTIPLES, _LEAST_FILL = (32, 4, 1), 0.8
 # The pairs in a block, and the most that it may grow to, so as to read tall data less often.
 _PAIRS_IN_CACHE, _PAIRS_OUT_OF_CACHE = 2**17, 2**18
 # The pairs in progress on all threads together, in budgets of the table. It bounds the memory.
@@ -111,7 +112,9 @@ class _Race:
             if is_alone and bool(self._least_upper(state) <= self.ceiling):
                 # A copy of its own row, so that the rest of its block's state can be freed.
                 known = self._xp.take(state.known, state.places, axis=0)
-                state = state._replace(slopes=state.slopes + 0.0, places=state.places * 0, known=known)
+                state = state._replace(
+                    slopes=state.slopes + 0.0, places=state.places * 0, known=known
+                )
                 with self._lock:
                     former, self._parked = self._parked, (state, round_index)
                 if former is None:
@@ -142,9 +145,9 @@ class _Race:
     def _run(self, pivots: Array, block_size: int, advance: Callable[[float], None]) -> Array:
         self._finished, self._parked = [(pivots[:0], self._tolerances[:0])], None
         self._is_futile = False
-        count, unit = pivots.shape[0], _PIVOT_MULTIPLE if block_size >= _PIVOT_MULTIPLE else 1
-
-        blocks = even_slices(-(-count // unit), block_size // unit)
+        count = pivots.shape[0]
+        unit = next(each for each in _PIVOT_MULTIPLES if block_size >= _LEAST_FILL * each)
+        blocks = even_slices(-(-count // unit), block_size // unit if block_size < count else count)
 
         def screen(index: int) -> None:
             block = pivots[unit * blocks[index].start : min(unit * blocks[index].stop, count)]
@@ -173,7 +176,7 @@ class _Race:
         budget = self._table.budget
         in_cache = max(min(budget, _PAIRS_IN_CACHE), budget // 2) // self._table.n_columns
         worth_a_read = min(self._table.n_rows // 32, _PAIRS_OUT_OF_CACHE // self._table.n_columns)
-        block_size = min(max(1, in_cache, worth_a_read), pivots.shape[0] + _PIVOT_MULTIPLE - 1)
+        block_size = min(max(1, in_cache, worth_a_read), pivots.shape[0])
         while True:
             try:
                 return self._run(pivots, block_size, advance)

@@ -17,6 +17,7 @@ from sharpel_gpu.kernels import ROW_MULTIPLE, SUMMATION_DEPTH, simd
 from sharpel_gpu.kernels.doubles import LANES, pointer, prefetch, store
 from sharpel_gpu.kernels.jit import compiled, frozen, padded
 from sharpel_gpu.kernels.simd import TILE_PAIRS, TILE_PIVOTS, Plan, add_signed_sums, add_tangents
+from sharpel_gpu.kernels.tangent import cpu_lookup
 
 # Adding up 16 lanes takes four more additions, which keeps within SUMMATION_DEPTH.
 _STRIP_VECTORS = 64
@@ -197,8 +198,11 @@ def origin_pulls(
 ) -> tuple[np.ndarray, float]:
     """Evaluate the primitive; see `sharpel_gpu.kernels.origin_pulls`."""
     plan = plan or simd.PLANS[simd.host_plan_name()]
-    accumulate = origin_loop(*plan)
-    columns, pulls = _whole_vectors(columns), np.zeros((len(pivots), len(columns)))
+    columns = _whole_vectors(columns)
+    error = (SUMMATION_DEPTH + 2) * float(np.finfo(columns.dtype).eps) / 2
+    if cpu_lookup.pays(columns, len(pivots)):
+        return cpu_lookup.pulls_of(columns, frozen(pivots, np.int64)), error
+    accumulate, pulls = origin_loop(*plan), np.zeros((len(pivots), len(columns)))
     starts = np.zeros(len(pivots) + -len(pivots) % TILE_PIVOTS, np.int64)
     starts[: len(pivots)] = pivots * columns.shape[1]
 
@@ -207,4 +211,4 @@ def origin_pulls(
         accumulate(columns, starts[some], pulls[some], first, stop, *room)
 
     _in_tasks(run, columns, len(pivots), plan.tile_columns)
-    return pulls, (SUMMATION_DEPTH + 2) * float(np.finfo(columns.dtype).eps) / 2
+    return pulls, error
