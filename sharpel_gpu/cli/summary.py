@@ -79,7 +79,7 @@ def larger_later(model: Model, columns: list[str]) -> LargerLater | None:
     if excess[later] < _NOTABLY_LARGER:
         return None
     squares = model.components_[later] ** 2
-    column = columns[squares.argmax()] if squares.max() > 0.8 else None
+    column = columns[squares.argmax()] if squares.max() > 0.6 else None
     return LargerLater(later + 1, int(shares[:later].argmin()) + 1, column)
 
 

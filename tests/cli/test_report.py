@@ -84,6 +84,17 @@ def test_why_names_a_wrong_cell_beside_a_column_in_far_larger_units(sharpel, fra
     assert float(found[1]) == pytest.approx(true, abs=1)
 
 
+def test_why_names_what_sharpels_own_components_miss(sharpel, frame):
+    # In its column's spread this row's d is ordinary, but one line cannot follow it.
+    rng = np.random.default_rng(0)
+    frame[:] = rng.normal(size=(60, 2)) @ [[50, 0, 0, 0], [0, 0.1, 0.1, 1]]
+    frame.iloc[20] = [0, 0.3, 0.3, 3]
+    frame += 0.01 * rng.normal(size=frame.shape)
+    fit(sharpel, frame, "-k", 1)
+    found = re.fullmatch(r"d is \S+, expected (\S+)", whys()[22].replace("−", "-"))
+    assert abs(float(found[1])) < 0.5
+
+
 def test_why_tells_extreme_rows_and_names_gaps(sharpel, frame, method):
     frame.iloc[3] = [32, 24, 16, 8]
     frame.iloc[5] = [28, np.nan, 14, 7]

@@ -55,6 +55,12 @@ def explain(
     if is_robust(model):
         is_pulled = False
         parts = np.abs(errors) * (flagged if flagged.any() else is_off)
+    elif not flagged.any():
+        # With no wrong cell to follow, SharpEl's own projection says what the row lacks.
+        is_pulled = False
+        fitted = (model.components_ @ deviations) @ model.components_
+        expected = model.center_ + model.scale_ * fitted
+        parts = np.abs(deviations - fitted) * (is_off & ~np.isnan(values))
     else:
         pull, reach = (
             np.abs(model.components_ @ each).max() for each in (errors * flagged, deviations)
