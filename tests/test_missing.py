@@ -153,3 +153,19 @@ def test_gaps_make_no_outliers(rng, estimator):
     rows = with_gaps(rng, low_rank(rng, 2000, 8))
     flagged, gappy = estimator.fit(rows).outlier_map(rows).is_outlier, np.isnan(rows).any(axis=1)
     assert flagged[gappy].mean() <= flagged[~gappy].mean() < 0.12
+
+
+@pytest.mark.parametrize("estimator", [SharpElPCA(missing="impute"), RobustPCA()], ids=str)
+def test_nearly_empty_rows_do_not_set_the_cutoff(rng, estimator):
+    X = low_rank(rng, 400, 10)
+    X[:280, 2:] = np.nan
+    assert estimator.fit(X).outlier_map(X[280:]).is_outlier.mean() < 0.15
+
+
+@pytest.mark.parametrize("estimator", [SharpElPCA(missing="impute"), RobustPCA()], ids=str)
+@pytest.mark.filterwarnings("ignore:The outlier map flags")
+def test_columns_that_are_never_seen_together_are_named(rng, estimator):
+    X = low_rank(rng, 200, 7)
+    X[:120, 4:] = X[120:, :4] = np.nan
+    with pytest.warns(UserWarning, match="Column 4, 5, 6 is never observed in a row with"):
+        estimator.fit(X)

@@ -198,3 +198,74 @@ def test_a_huge_column_does_not_drown_the_others(rng):
     X = low_rank(rng, 200, 6)
     pca = RobustPCA(3).fit(np.column_stack([X, 1e15 + 1e10 * rng.normal(size=200)]))
     assert error_ratio(X, pca.center_[:6], pca.components_[1:, :6]) < 1.05
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_to_whole_numbers_makes_no_wrong_cells(seed):
+    X = np.round(low_rank(np.random.default_rng(seed), 150, 6))
+    pca = RobustPCA().fit(X)
+    assert pca.cell_map(X).is_outlier.mean() < 0.005
+    assert ratio_of(pca, X) < 1.02
+
+
+def test_exact_whole_numbers_are_still_repaired_exactly(rng):
+    clean = 1.0 * rng.integers(-3, 4, (200, 2)) @ rng.integers(1, 4, (2, 8))
+    X = clean.copy()
+    X[::15, 3] = 99
+    np.testing.assert_allclose(RobustPCA().fit(X).repair(X), clean, atol=1e-8)
+
+
+@pytest.mark.parametrize("count", [5, 7])
+@pytest.mark.parametrize("code", [-99, -9999, 1.7e308])
+def test_rows_that_are_mostly_a_code_keep_their_good_cells(rng, code, count):
+    X = low_rank(rng, 200, 8)
+    X[:20, :count] = code
+    cells = RobustPCA(scale=True).fit(X).cell_map(X[:20])
+    assert cells.is_outlier[:, :count].all()
+    assert cells.is_outlier[:, count:].mean() < 0.05
+
+
+@pytest.mark.parametrize("scale", [False, True])
+@pytest.mark.parametrize(("kind", "count"), [("normal", 80), ("binary", 30), ("constant", 3)])
+def test_a_column_with_many_codes(rng, kind, count, scale):
+    X = low_rank(rng, 200, 9)
+    X[:, 0] = {"normal": X[:, 0], "binary": rng.random(200) < 0.15, "constant": 0}[kind]
+    X[:count, 0] = -9999
+    flagged = RobustPCA(scale=scale).fit(X).cell_map(X).is_outlier[:, 0]
+    assert flagged[:count].all()
+    assert flagged[count:].mean() < 0.02
+
+
+@pytest.mark.parametrize("levels", [5, 20])
+def test_one_hot_columns_keep_their_ones(rng, levels):
+    X = np.eye(levels)[rng.integers(levels, size=300)]
+    pca = RobustPCA().fit(X)
+    assert not pca.cell_map(X).is_outlier.any()
+    np.testing.assert_allclose(pca.explained_variance_, PCA(2).fit(X).explained_variance_, rtol=0.1)
+
+
+@pytest.mark.parametrize(("n", "m"), [(12, 100), (15, 5), (20, 6)])
+def test_small_clean_tables_are_left_alone(n, m):
+    tables = [low_rank(np.random.default_rng(seed), n, m) for seed in range(6)]
+    assert sorted(ratio_of(RobustPCA().fit(X), X) for X in tables)[-2] < 1.1
+
+
+def test_a_verdict_from_very_few_rows_draws_a_warning(rng):
+    X = low_rank(rng, 8, 10)
+    X[0, 0] = -9999
+    with pytest.warns(UserWarning, match="too few to tell"):
+        RobustPCA().fit(X)
+
+
+def test_empty_rows_do_not_use_up_the_sample(rng):
+    X = np.full((30_000, 6), np.nan)
+    X[1:101] = low_rank(rng, 100, 6)
+    np.testing.assert_allclose(
+        RobustPCA().fit(X).components_, RobustPCA().fit(X[1:101]).components_
+    )
+
+
+def test_many_exact_components(rng):
+    X = low_rank(rng, 150, 50, 36, noise=0)
+    pca = RobustPCA(36).fit(X)
+    np.testing.assert_allclose(pca.inverse_transform(pca.transform(X)), X, atol=1e-8)

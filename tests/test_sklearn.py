@@ -13,7 +13,10 @@ from sharpel_gpu._execution.devices import gpu_problem
 
 
 @pytest.mark.filterwarnings(
-    "ignore:The data ran out", "ignore:The MAD of", "ignore:The outlier map flags"
+    "ignore:The data ran out",
+    "ignore:The MAD of",
+    "ignore:The outlier map flags",
+    "ignore:The table is worth",
 )
 @parametrize_with_checks(
     [

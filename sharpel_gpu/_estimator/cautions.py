@@ -36,9 +36,30 @@ def of_gaps(support: Support, names: Names) -> None:
         )
 
 
-def of_rank(rank: int, n_components: int, later_share: float = 0.0) -> None:
+def of_cut_off(columns: Array, names: Names) -> None:
+    """Warn of columns whose relation to the others no row shows."""
+    if labels := _labels_where(columns, names):
+        warn(
+            f"Column {labels} is never observed in a row with the other columns, so the fit "
+            "cannot know how they go together. Its fills and components are guesses: fit the "
+            "groups of columns apart."
+        )
+
+
+def of_few_rows() -> None:
+    """Warn that too few rows decided what is wrong."""
+    warn(
+        "The table is worth fewer than 10 different rows of equal weight, which is too few to "
+        "tell wrong cells from chance. Some were left out: check them, or give more rows."
+    )
+
+
+def of_rank(
+    rank: int, n_components: int, later_share: float = 0.0, *, cleaned: bool = False
+) -> None:
     """Warn of more components than the data has directions."""
     start = f"The data ran out after {rank} of {n_components} components"
+    start += ", once its odd cells and rows were left out" if cleaned else ""
     if rank == 0:
         warn(
             f"{start}: it is all zero, after any centring. The components are an arbitrary "
@@ -126,6 +147,6 @@ def of_map(model: Model, distances: Array, cutoff: float, level: float) -> None:
     if share == 1 or share > 1 - level + _EXCESS_RATE + by_chance:
         warn(
             f"{share:.0%} of these rows are beyond the orthogonal cut-off. With {n_rows:,} "
-            f"training rows for {n_columns:,} columns, it is too low for new rows, and flags "
+            f"training rows for {n_columns:,} columns, it is low for new rows, and may flag "
             f"clean ones. {_REMEDY}, whose cut-off allows for that."
         )

@@ -8,7 +8,7 @@ from sharpel_gpu._estimator.cautions import Names
 from sharpel_gpu._estimator.progress import Progress
 from sharpel_gpu._input.source import Data
 from sharpel_gpu.core import capture
-from sharpel_gpu.core.gaps import Support, column_support
+from sharpel_gpu.core.gaps import Support, column_support, cut_off_columns
 from sharpel_gpu.core.imputation import fit_with_gaps
 from sharpel_gpu.core.model import RobustModel, SharpElModel
 from sharpel_gpu.core.robust import pca as robust
@@ -26,14 +26,14 @@ def _lesson(data: Data, names: Names, progress: Progress, *, scale: bool) -> tup
 def _imputing(data: Data, recipe: sharpel.Recipe, names: Names, progress: Progress) -> sharpel.Fit:
     lesson, support = _lesson(data, names, progress, scale=recipe.scale)
     wanted = recipe.n_components
-    pattern = learn(lesson, wanted if isinstance(wanted, int) else None).pattern
+    learned = learn(lesson, wanted if isinstance(wanted, int) else None)
     if support.share < 1:
+        cautions.of_cut_off(cut_off_columns(learned.rows), names)
         check = functools.partial(data.checked_norms, allow_nan=True)
-        fit = fit_with_gaps(lesson.table, support, pattern, recipe, data.dtype, check)
-    else:
-        del lesson
-        fit = sharpel.fit_model(data.load, recipe, data.dtype)
-    return fit._replace(model=dataclasses.replace(fit.model, pattern=pattern))
+        return fit_with_gaps(lesson.table, support, learned, recipe, data.dtype, check)
+    del lesson
+    fit = sharpel.fit_model(data.load, recipe, data.dtype)
+    return fit._replace(model=dataclasses.replace(fit.model, pattern=learned.pattern))
 
 
 def fit_sharpel(
@@ -60,7 +60,10 @@ def fit_robust(
     """Fit the robust method."""
     lesson, _ = _lesson(data, names, progress, scale=scale)
     fit = robust.fit_model(lesson, wanted, data.dtype, progress.advance)
-    cautions.of_rank(fit.rank, fit.model.components.shape[0])
+    cautions.of_cut_off(fit.cut_off, names)
+    if fit.has_judged_few:
+        cautions.of_few_rows()
+    cautions.of_rank(fit.rank, fit.model.components.shape[0], cleaned=True)
     cautions.of_many_flags(
         fit.flagged_share, data.shape[0], "The cell map shows which cells are at fault."
     )

@@ -212,4 +212,6 @@ class RobustPCA(BasePCA):
         with beside(found):
             xp = namespace(found)
             sums = xp.sum(xp.astype(found, widest_float(found)), axis=0)
-            return float(sums[0] / (sums[1] + xp.astype(sums[1] == 0, sums.dtype)))
+            if not float(sums[1]):
+                raise ValueError("X has no observed cell, so it has no score. Check the input.")
+            return float(sums[0] / sums[1])

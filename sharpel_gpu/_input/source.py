@@ -96,13 +96,16 @@ class Data(ABC):
             self._refuse_bad_cells(table, allow_nan=True)
         return table
 
-    def sample(self, size: int) -> tuple[Array, Array]:
+    def sample(self, size: int, among: Array | None = None) -> tuple[Array, Array]:
         """Return the rows that have weight, and their weights; if over `size`, a draw of them.
 
         The draw is by weight and position alone, so no cell's value and no chunking changes it.
+        `among`, of shape (n,), has zeros for further rows to leave out, and else ones.
         """
         weights, like = self._weights(), self._like()
         xp = namespace(like)
+        if among is not None:
+            weights = among if weights is None else weights * among
         positions = None if weights is None else xp.nonzero(weights > 0)[0]
         if (self.shape[0] if positions is None else positions.shape[0]) <= size:
             rows = self._wide_rows_at(positions)

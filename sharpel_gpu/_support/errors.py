@@ -35,5 +35,5 @@ def warn(caution: str | Warning) -> None:
 
 def warn_of_empty_rows(rows: Sequence[int]) -> None:
     """Say that these rows have no cell to compute from."""
-    text = "There is no observed cell in {rows}. Such a row gets NaN scores, and no flag."
+    text = "There is no observed cell in {rows}. Such a row has NaN scores, and no flag."
     warn(RowWarning(text, list(rows)))

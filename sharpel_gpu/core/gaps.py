@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights
-from sharpel_gpu._support.arrays import Array, namespace
+from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
+from sharpel_gpu._support.arrays import Array, arange, count_true, first_largest, namespace
 
 # Next to the fullest column, one with a smaller share is nearly empty; the second limit holds if
 # it has few cells in all.
@@ -14,7 +14,6 @@ class Support(NamedTuple):
     """How well the columns are observed."""
 
     share: float  # of all cells, by weight
-    missing: Array  # (m,): the share of each column
     empty: Array  # (m,) bool
     nearly_empty: Array  # (m,) bool
 
@@ -41,7 +40,34 @@ def column_support(table: Table) -> Support:
     few = (cells < _FEW_CELLS) & (shares < _NEARLY_EMPTY_SHARE_OF_FEW)
     return Support(
         1 - float(xp.mean(lost) / total),
-        lost / total,
         cells == 0,
         (shares < _NEARLY_EMPTY_SHARE) | few,
     )
+
+
+def _has_cells(block: Block) -> Arrays:
+    xp = namespace(block.columns)
+    return (xp.max(xp.astype(~xp.isnan(block.columns), block.columns.dtype), axis=0),)
+
+
+def rows_with_cells(table: Table) -> Array:
+    """Mark with ones the rows that are not empty; shape (n,)."""
+    return side_by_side(table.collect(_has_cells))[0]
+
+
+def cut_off_columns(rows: Array) -> Array:
+    """Mark the columns of (n, m) rows that no chain of shared rows links to the fullest one."""
+    xp = namespace(rows)
+    observed = xp.astype(~xp.isnan(rows), rows.dtype)
+    counts = xp.sum(observed, axis=0)
+    reached, count = arange(rows.shape[1], rows) == first_largest(counts), 0
+    while count < (count := count_true(reached)):
+        reached = (observed @ xp.astype(reached, rows.dtype)) @ observed > 0
+    return ~reached & (counts > 0)
+
+
+def completeness(observed: Array, n_components: int) -> Array:
+    """Weigh (n, m) rows by how much their distance from k components says of a complete row's."""
+    xp, spare = namespace(observed), observed.shape[1] - n_components
+    shares = 1 - xp.sum(1 - observed, axis=1) / max(spare, 1)
+    return xp.maximum(shares, xp.full_like(shares, 1e-3)) ** 2

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 
-from sharpel_gpu._execution.table import Arrays, Block, Table
+from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table
 from sharpel_gpu._support.arrays import (
     Array,
     DType,
@@ -14,13 +14,15 @@ from sharpel_gpu._support.arrays import (
     transposed,
 )
 from sharpel_gpu.core import outliers
-from sharpel_gpu.core.gaps import Support, observed_cells
+from sharpel_gpu.core.gaps import Support, completeness, observed_cells
 from sharpel_gpu.core.model import Model, Pattern
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.robust import maps
+from sharpel_gpu.core.robust.pattern import Learned
 from sharpel_gpu.core.robust.rounds import prediction_errors
 from sharpel_gpu.core.robust.spread import at_least, ones_where
-from sharpel_gpu.core.sharpel.pca import Fills, Fit, Recipe, fit_model, frame_of
+from sharpel_gpu.core.sharpel.calibration import calibration_of, coordinates_of, flagged_share
+from sharpel_gpu.core.sharpel.pca import Fit, Recipe, fit_model, frame_of
 
 # Stands in for the size of a training table that a model does not remember.
 _TYPICAL_ROWS = 100.0
@@ -38,13 +40,13 @@ def _filled(block: Block, pattern: Pattern, kept_fills: Array) -> Block:
 def fit_with_gaps(
     table: Table,
     support: Support,
-    pattern: Pattern,
+    learned: Learned,
     recipe: Recipe,
     dtype: DType,
     check: Callable[[Table], object],
 ) -> Fit:
     """Fit a table with NaN. `check` may refuse the filled table."""
-    xp = namespace(table.like)
+    xp, pattern = namespace(table.like), learned.pattern
     precision = float(xp.finfo(dtype).eps)
     # To a line through the origin, a column of fills is a signal.
     kept_fills = 1 - ones_where(support.nearly_empty & (not recipe.center), table.like)
@@ -57,10 +59,38 @@ def fit_with_gaps(
     # Fills lie on the pattern, so a column of them would look like the perfect pivot.
     search = dataclasses.replace(recipe.search, eligible=~support.nearly_empty)
     recipe = dataclasses.replace(recipe, search=search)
-    unseen = xp.sqrt(support.missing) * prediction_errors(pattern) * pattern.unit / frame.scale
-    return fit_model(
-        lambda: filled, recipe, dtype, frame._replace(fills=Fills(support.share, unseen))
+    fit = fit_model(lambda: filled, recipe, dtype, frame)
+    return _recalibrated(
+        fit._replace(model=dataclasses.replace(fit.model, pattern=pattern)), learned
     )
+
+
+def _recalibrated(fit: Fit, learned: Learned) -> Fit:
+    """Fit the outlier map to complete rows: fills vary less than cells, and lie on the pattern."""
+    xp, model, pattern = namespace(learned.rows), fit.model, learned.pattern
+    components, old = xp.astype(model.components, learned.rows.dtype), model.calibration
+    if old.in_sample_rows is None:  # The rows' own distances had no say in it.
+        return fit
+    rows, observed = (
+        _completed(learned.rows, model),
+        ones_where(~xp.isnan(learned.rows), learned.rows),
+    )
+    weights = learned.weights * completeness(observed, components.shape[0])
+    new = calibration_of(
+        coordinates_of(LocalTable.from_rows(rows, weights), components), components, old.rounding
+    )
+    missing = weights @ (1 - observed) / xp.sum(weights)
+    unseen = xp.sqrt(missing) * prediction_errors(pattern) * pattern.unit / model.scale
+    new = new._replace(
+        score_scale=xp.hypot(new.score_scale, lengths(components * unseen, axis=1)),
+        orthogonal_cutoff=new.orthogonal_cutoff / (1 - float(xp.mean(missing))) ** 0.5,
+        in_sample_rows=old.in_sample_rows,
+    )
+    sample = LocalTable.from_rows(rows, learned.weights)
+    share = flagged_share(
+        sample, coordinates_of(sample, components), components, new, outliers.MANY_FLAGGED
+    )
+    return fit._replace(model=dataclasses.replace(model, calibration=new), flagged_share=share)
 
 
 def _pattern_of(model: Model) -> Pattern:

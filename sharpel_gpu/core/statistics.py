@@ -7,7 +7,7 @@ from sharpel_gpu._support.arrays import Array, namespace, or_one
 from sharpel_gpu.core.selection import Segments, table_medians
 
 # These turn the median and the mean absolute deviation of normal data into its standard deviation.
-_MAD_TO_SIGMA = 1.482602218505602
+MAD_TO_SIGMA = 1.482602218505602
 _MEAN_DEVIATION_TO_SIGMA = 1.2533141373155003
 
 
@@ -47,7 +47,7 @@ def column_spread(table: Table) -> Spread:
     xp = namespace(table.like)
     median = column_medians(table)
     deviations = table.map(_deviations, median)
-    mad = column_medians(deviations) * _MAD_TO_SIGMA
+    mad = column_medians(deviations) * MAD_TO_SIGMA
     if float(xp.min(mad)) > 0:
         return Spread(median, mad, mad)
     fallback = mean_deviations(table, median)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, count_true, epsilon, lengths, namespace, or_one
 from sharpel_gpu.core import outliers
+from sharpel_gpu.core.gaps import completeness
 from sharpel_gpu.core.model import Calibration, Rounding
 from sharpel_gpu.core.robust.maps import Examined
 from sharpel_gpu.core.robust.pattern import Learned
@@ -83,6 +84,8 @@ def calibrate(
     """Calibrate on the kept rows of the sample."""
     xp, (components, mean, stretch) = namespace(kept), subspace
     weights, count = learned.counted * kept, components.shape[0]
+    telling = weights * completeness(found.cells.observed, count)
+    weights = telling * (xp.sum(weights) / xp.sum(telling))
     shares = weights / xp.sum(weights)
     flagged_sizes = prediction_errors(learned.pattern) * (_FLAGGED_SIZE * stretch)
 

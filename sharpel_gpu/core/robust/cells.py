@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, arange, device_of, namespace, within
+from sharpel_gpu._support.arrays import Array, arange, count_true, device_of, namespace, within
 from sharpel_gpu.core.model import Pattern
 from sharpel_gpu.core.robust.spread import (
-    MAD_TO_SIGMA,
     at_least,
     at_most,
     by_rows,
     middles,
     ones_where,
 )
+from sharpel_gpu.core.statistics import MAD_TO_SIGMA
 
 #: A cell is flagged if its standardised residual is larger.
 CUTOFF = 3.5
@@ -27,6 +27,8 @@ LEAST_BATCH_ROWS = 32
 
 # Cells start as trusted within this many units, or this many times their row's typical size.
 _FIRST_TRUST = 3.0
+# A far row is believed only if this share of its cells agree. Else a few codes could pass for one.
+_AGREEING_SHARE = 0.75
 _MOST_STEPS = 12
 # A wrong cell drags the residuals of the others along, by about factors / cells of its own.
 _DRAG = 6
@@ -187,9 +189,15 @@ def judge(
 
     def for_rows(part: slice) -> Arrays:
         some = Cells(cells.values[part, :], cells.observed[part, :])
-        start = first_trust(some) if trusted is None else trusted[part, :]
-        return bench.settled(
-            ((some.values - origin) / pattern.noise, some.observed, say[part]), start, steps
-        )
+        rows = (some.values - origin) / pattern.noise, some.observed, say[part]
+        if trusted is not None:
+            return bench.settled(rows, trusted[part, :], steps)
+        verdict = bench.settled(rows, first_trust(some), steps)
+        near = some.observed * ones_where(xp.abs(some.values) <= _FIRST_TRUST, some.values)
+        counts = [xp.sum(each, axis=1) for each in (some.observed, verdict.trusted, near)]
+        doubtful = (counts[1] < _AGREEING_SHARE * counts[0]) & (2 * counts[2] < counts[0])
+        if not count_true(doubtful):
+            return verdict
+        return bench.settled(rows, xp.where(doubtful[:, None], near, verdict.trusted), steps)
 
     return Verdict(*in_batches(for_rows, cells.values.shape[0], batch_rows(pattern)))

@@ -72,6 +72,14 @@ def repair_of(rows: Array, pattern: Pattern) -> Array:
 def whitening(model: RobustModel) -> Array:
     """Return the standard deviations of the scores; one for a component beyond the data's rank."""
     with beside(model.components):
+        if (
+            float(model.explained_variance[0]) == 0
+            and float(model.explained_variance_ratio[0]) > 1e-3
+        ):
+            raise ValueError(
+                "The variances underflow the floats of X, so whiten=True cannot work. "
+                "Multiply X by a constant."
+            )
         return or_one(model.explained_variance**0.5)
 
 

@@ -1,18 +1,19 @@
 """Learn the pattern of a table's regular rows, from a sample of it."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, Table
-from sharpel_gpu._support.arrays import Array, arange, namespace
-from sharpel_gpu.core.gaps import observed_cells
+from sharpel_gpu._support.arrays import Array, arange, count_true, namespace
+from sharpel_gpu.core.gaps import observed_cells, rows_with_cells
 from sharpel_gpu.core.model import Pattern
 from sharpel_gpu.core.robust import guard, rounds
 from sharpel_gpu.core.robust.cells import CUTOFF, standardised
 from sharpel_gpu.core.robust.counts import counts_of
 from sharpel_gpu.core.robust.rank import count_factors
 from sharpel_gpu.core.robust.rounds import Sample, State
-from sharpel_gpu.core.robust.spread import EFFICIENCY, at_least, ones_where
+from sharpel_gpu.core.robust.spread import at_least, ones_where, widening
 from sharpel_gpu.core.robust.starts import best_start, grouped_start
 from sharpel_gpu.core.statistics import column_spread
 
@@ -20,9 +21,13 @@ from sharpel_gpu.core.statistics import column_spread
 _MOST_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_CELLS = 2048, 512, 2**22
 # With fewer cells in the sample, a column is measured on the whole table.
 _LEAST_SAMPLE_CELLS = 10
-# Judging a cell costs the square of this.
-_MOST_FACTORS = 32
-_ROWS_A_FACTOR = 3
+# Judging a cell costs the square of the factors. A small table can afford more on request.
+_MOST_FACTORS, _AFFORDABLE_WORK = 32, 2 * 10**8
+_ROWS_A_COUNTED_FACTOR, _ROWS_AN_ASKED_FACTOR = 3, 2.5
+# With more of the sample empty, it is drawn again from the other rows.
+_MOST_EMPTY = 0.2
+# A fit whose residuals are within this share of a floor may be exact, and is tried without floors.
+_MAYBE_EXACT = 0.3
 _LEAST_ROUNDS, _MOST_ROUNDS = 2, 30
 # Rounds end when the columns' noise changes by less than this share, on average.
 _SETTLED = 0.02
@@ -40,7 +45,7 @@ class Lesson(NamedTuple):
     """What to learn a pattern from, and how."""
 
     table: Table  # with NaN in its gaps
-    draw: Callable[[int], Arrays]  # gives at most so many of its rows, and their weights
+    draw: Callable[..., Arrays]  # gives some of its rows, and their weights; see `Data.sample`
     precision: float  # the machine epsilon that the table was given in
     comparable: bool  # whether the columns' spreads are meant to be compared
     tick: Callable[[], None]  # called after each round
@@ -145,32 +150,62 @@ def _counted(sample: Sample, most: int, tick: Callable[[], None]) -> _Fit:
     return _Fit(fits.get(size, fit).state, sum(each.n_rounds for each in fits.values()))
 
 
-def learn(lesson: Lesson, n_factors: int | None) -> Learned:
-    """Learn a pattern of `n_factors`, as far as the table supports; with None, count them."""
-    n_columns = lesson.table.n_columns
-    size = min(max(_MOST_SAMPLE_CELLS // n_columns, _LEAST_SAMPLE_ROWS), _MOST_SAMPLE_ROWS)
+def _sharpened(sample: Sample, fit: _Fit, least: Array, tick: Callable[[], None]) -> _Fit:
+    """Lower the floors under the noise to `least`, if the fit is exact and loses no cell by it."""
+    xp, state = namespace(least), fit.state
+    held = (state.pattern.noise <= 1.01 * sample.least_noise) & (sample.least_noise > least)
+    if 2 * count_true(held) < held.shape[0]:
+        return fit
+    widths = rounds.column_scales(sample, rounds.judged(sample, state).residuals, state.kept)
+    if float(xp.max(widths * ones_where(held, widths))) > _MAYBE_EXACT:
+        return fit
+    other = _settled(sample._replace(least_noise=least), state, tick)
+    before, after = (
+        float(sample.weights @ xp.sum(each.trusted, axis=1)) for each in (state, other.state)
+    )
+    return _Fit(other.state if after >= 0.995 * before else state, fit.n_rounds + other.n_rounds)
+
+
+def _drawn(lesson: Lesson) -> tuple[Array, Array, bool]:
+    """Return a sample's rows, their weights with zeros for empty ones, and whether that is all."""
+    size = min(
+        max(_MOST_SAMPLE_CELLS // lesson.table.n_columns, _LEAST_SAMPLE_ROWS), _MOST_SAMPLE_ROWS
+    )
     rows, weights = lesson.draw(size)
     xp = namespace(rows)
-    weights = weights * xp.max(ones_where(~xp.isnan(rows), rows), axis=1)
-    is_whole = rows.shape[0] < size or lesson.table.n_rows == size
+    has_cells = xp.max(ones_where(~xp.isnan(rows), rows), axis=1)
+    if float(xp.mean(has_cells)) < 1 - _MOST_EMPTY:
+        rows, weights = lesson.draw(size, rows_with_cells(lesson.table))
+    else:
+        weights = weights * has_cells
+    return rows, weights, rows.shape[0] < size or lesson.table.n_rows == size
 
+
+def learn(lesson: Lesson, n_factors: int | None) -> Learned:
+    """Learn a pattern of `n_factors`, as far as the table supports; with None, count them."""
+    rows, weights, is_whole = _drawn(lesson)
+    xp, n_columns = namespace(rows), rows.shape[1]
     counted, with_copies = counts_of(rows, weights)
-    units = guard.measure_units(rows, counted, lesson.precision, comparable=lesson.comparable)
+    repeats = weights / min(float(xp.sum(weights)) / count_true(weights > 0), 1.0)
+    units = guard.measure_units(
+        rows, counted, repeats, lesson.precision, comparable=lesson.comparable
+    )
     if not is_whole:
         units = _with_rare_columns(units, rows, lesson.table)
     sample = Sample(
         standardised(rows, units.center, units.unit), counted, with_copies, units.least_noise
     )
-    most = max(
-        1, min(_MOST_FACTORS, n_columns - 1, round(float(xp.sum(counted))) // _ROWS_A_FACTOR)
-    )
+    worth = round(float(xp.sum(counted)))
     if n_factors is None or n_factors >= n_columns:
-        state, n_rounds = _counted(sample, most, lesson.tick)
+        most = min(_MOST_FACTORS, n_columns - 1, worth // _ROWS_A_COUNTED_FACTOR)
+        fit = _counted(sample, max(most, 1), lesson.tick)
     else:
-        state, n_rounds = _of_size(sample, min(n_factors, most), lesson.tick)
+        most = max(_MOST_FACTORS, math.isqrt(_AFFORDABLE_WORK // (lesson.table.n_rows * n_columns)))
+        fit = _of_size(
+            sample, max(min(n_factors, most, int(worth / _ROWS_AN_ASKED_FACTOR)), 1), lesson.tick
+        )
+    state, n_rounds = _sharpened(sample, fit, units.least_if_exact, lesson.tick)
     intercepts, _, loadings, noise, n_rows = state.pattern
-    # Noise that was estimated from few rows gives residuals the tails of Student's t.
-    freedom = max(EFFICIENCY * (n_rows - loadings.shape[0] - 1), 4.0)
-    noise = noise * (1 + (CUTOFF**2 + 1) / (4 * freedom))
+    noise = noise * widening(n_rows, loadings.shape[0], CUTOFF)
     pattern = Pattern(units.center + intercepts * units.unit, units.unit, loadings, noise, n_rows)
     return Learned(pattern, rows, weights, counted, state.kept, state.grouped, is_whole, n_rounds)

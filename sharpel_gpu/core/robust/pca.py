@@ -13,6 +13,7 @@ from sharpel_gpu._support.arrays import (
     namespace,
 )
 from sharpel_gpu.core import outliers
+from sharpel_gpu.core.gaps import cut_off_columns
 from sharpel_gpu.core.model import Model, Pattern, RobustModel, Spectrum
 from sharpel_gpu.core.robust import maps, rows
 from sharpel_gpu.core.robust.axes import Axes, column_squares, principal_axes
@@ -33,6 +34,8 @@ _BEYOND = 8
 _FIRST_GUESS_FOR_A_SHARE = 16
 # In a pattern's units: a column that varies less is constant.
 _CONSTANT = 1e-12
+# So few rows often have a part that fits far better than the rest, by chance.
+_FEW_ROWS = 9.5
 
 
 class Fit(NamedTuple):
@@ -40,6 +43,8 @@ class Fit(NamedTuple):
 
     model: RobustModel
     flagged_share: float  # of the training rows
+    cut_off: Array  # (m,) bool, from `cut_off_columns`
+    has_judged_few: bool  # whether something was left out on the word of very few rows
     rank: int  # of the cleaned table, if that is below k; else k
 
 
@@ -204,4 +209,16 @@ def fit_model(
         n_iter=learned.n_rounds,
         spectrum=Spectrum(shares),
     )
-    return Fit(model, _flagged_share(learned, found, model), count_true(is_real))
+    left_out = (
+        found.cells.observed
+        * learned.weights[:, None]
+        * (1 - found.verdict.trusted * kept[:, None])
+    )
+    has_judged_few = float(xp.sum(learned.counted)) < _FEW_ROWS and float(xp.max(left_out)) > 0
+    return Fit(
+        model,
+        _flagged_share(learned, found, model),
+        cut_off_columns(learned.rows),
+        has_judged_few,
+        count_true(is_real),
+    )

@@ -34,6 +34,8 @@ _BIWEIGHT_REACH = 4.685
 _FIRST_NOISE, _FIRST_REACH = 0.3, 2.0
 # Half of the rows are always kept, and as many more as the factors could fit exactly, up to this.
 _MOST_FORCED = 0.85
+# A cell this far from both its median and its expected value says nothing of the noise.
+_GROSS = 25.0
 # Trust changes little from round to round, and the next round goes on where this one stops.
 _STEPS_A_ROUND = 3
 
@@ -116,10 +118,14 @@ def column_scales(sample: Sample, residuals: Array, kept: Array) -> Array:
     """Measure the spread of each column's (n, m) residuals in the kept rows."""
     xp, weights = namespace(residuals), sample.weights * kept
 
-    def for_columns(columns: Array, observed: Array) -> Arrays:
-        return (scales(xp.abs(transposed(columns.T)), transposed(observed.T) * weights),)
+    def for_columns(columns: Array, observed: Array, values: Array) -> Arrays:
+        # So many copies of a missing-value code could reach the quantile that scales start from.
+        counts = observed * ones_where(
+            (xp.abs(values) < _GROSS) | (xp.abs(columns) < _GROSS), values
+        )
+        return (scales(xp.abs(transposed(columns.T)), transposed(counts.T) * weights),)
 
-    return by_rows(for_columns, residuals.T, sample.cells.observed.T)[0]
+    return by_rows(for_columns, residuals.T, sample.cells.observed.T, sample.cells.values.T)[0]
 
 
 def begun(sample: Sample, factors: Array, kept: Array, trusted: Array | None = None) -> State:

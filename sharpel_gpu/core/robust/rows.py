@@ -7,14 +7,15 @@ from sharpel_gpu._support.arrays import Array, namespace, or_one
 from sharpel_gpu.core.outliers import score_cutoff
 from sharpel_gpu.core.robust.cells import CUTOFF, Verdict
 from sharpel_gpu.core.robust.spread import (
-    MAD_TO_SIGMA,
     at_least,
     at_most,
     by_rows,
     medians,
     ones_where,
     quantiles,
+    widening,
 )
+from sharpel_gpu.core.statistics import MAD_TO_SIGMA
 
 # A row is left out beyond this many robust standard deviations of either misfit.
 _MISFIT_CUTOFF = 3.2
@@ -26,6 +27,7 @@ _EXTREME_CUTOFFS = 2.0
 _FIRST_DIVIDE, _DIVIDE_STEPS, _MINORITY = 0.7, 5, 0.42
 # The rows beyond this quantile may be extreme. If those within it are far out, they are a group.
 _INNER_SHARE = 0.67
+_SMALL_SAMPLE_WIDENING = 1.2
 # A factor that few rows' cells show is zero in the others, which must not make it look precise.
 _LEAST_FACTOR_SCALE = 0.02
 
@@ -141,6 +143,8 @@ def limits_from(
         medians(deviations, weights) * MAD_TO_SIGMA,
         quantiles(deviations, weights, _INNER_SHARE) / 1.5,
     )
+    # Only tiny samples get more room: in others that would let clusters in.
+    spread = spread * max(widening(float(xp.sum(weights)), 0, CUTOFF) / _SMALL_SAMPLE_WIDENING, 1.0)
     return Limits(
         doubt,
         at_least(center + _MISFIT_CUTOFF * scale, _MISFIT_CUTOFF),

@@ -8,8 +8,6 @@ from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, full, map_arrays, namespace, or_one
 from sharpel_gpu.core.median import segment_medians
 
-#: Turns the median absolute value of normal data into its standard deviation.
-MAD_TO_SIGMA = 1.482602218505602
 #: What a row is worth to `scales`, beside its worth to a standard deviation of normal data.
 EFFICIENCY = 0.6
 # Scales start from this quantile of the sizes, and its value for normal data. The median would
@@ -99,3 +97,10 @@ def location_and_scale(values: Array, weights: Array) -> Arrays:
     """Return the medians of (c, n) values, and the `scales` about them."""
     center = medians(values, weights)
     return center, scales(namespace(values).abs(values - center[:, None]), weights)
+
+
+def widening(n_rows: float, n_factors: int, cutoff: float) -> float:
+    """Return how much wider a normal `cutoff` must be, with a scale from so few rows (Student)."""
+    from scipy.special import ndtr, stdtrit
+
+    return float(stdtrit(max(EFFICIENCY * (n_rows - n_factors - 1), 1.5), ndtr(cutoff))) / cutoff

@@ -61,20 +61,12 @@ class Fit(NamedTuple):
     coordinates: Table  # from `coordinates_of`
 
 
-class Fills(NamedTuple):
-    """What a table lacks because some of its cells were filled in."""
-
-    observed_share: float
-    unseen: Array  # (m,): the root of the variance that each scaled column has lost
-
-
 class Frame(NamedTuple):
     """How a table is centred and scaled. The arrays have shape (m,)."""
 
     center: Array
     scale: Array
     flat_columns: Array  # bool: scaled by something other than their MAD, which is zero
-    fills: Fills | None = None
 
 
 class _ScaledFit(NamedTuple):
@@ -149,13 +141,6 @@ def _finished(fit: _ScaledFit, frame: Frame, dtype: DType) -> Fit:
     )
     if outliers.spans_its_rows(components.shape[0], centered.n_rows, centered.n_columns):
         calibration = _for_few_rows(fit, components, calibration)
-    if frame.fills is not None:  # Fills vary less than cells, but new rows may be complete.
-        calibration = calibration._replace(
-            score_scale=xp.hypot(
-                calibration.score_scale, lengths(components * frame.fills.unseen, axis=1)
-            ),
-            orthogonal_cutoff=calibration.orthogonal_cutoff / frame.fills.observed_share**0.5,
-        )
     _, pivots, objectives = fit.lines[:3]
     rank = len(pivots) - pivots.count(NO_PIVOT)
     if rank > 1:
