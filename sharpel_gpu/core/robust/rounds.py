@@ -34,8 +34,9 @@ _BIWEIGHT_REACH = 4.685
 _FIRST_NOISE, _FIRST_REACH = 0.3, 2.0
 # Half of the rows are always kept, and as many more as the factors could fit exactly, up to this.
 _MOST_FORCED = 0.85
-# A cell this far from both its median and its expected value says nothing of the noise.
-_GROSS = 25.0
+# A cell this far from both its median and its expected value says nothing of the noise, unless
+# such cells are nearly half of their column.
+_GROSS, _MOST_CODES = 25.0, 0.44
 # Trust changes little from round to round, and the next round goes on where this one stops.
 _STEPS_A_ROUND = 3
 
@@ -120,9 +121,9 @@ def column_scales(sample: Sample, residuals: Array, kept: Array) -> Array:
 
     def for_columns(columns: Array, observed: Array, values: Array) -> Arrays:
         # So many copies of a missing-value code could reach the quantile that scales start from.
-        counts = observed * ones_where(
-            (xp.abs(values) < _GROSS) | (xp.abs(columns) < _GROSS), values
-        )
+        gross = ones_where((xp.abs(values) > _GROSS) & (xp.abs(columns) > _GROSS), values)
+        are_codes = ones_where(gross @ weights < _MOST_CODES * (observed @ weights), gross)
+        counts = observed - gross * are_codes[:, None]
         return (scales(xp.abs(transposed(columns.T)), transposed(counts.T) * weights),)
 
     return by_rows(for_columns, residuals.T, sample.cells.observed.T, sample.cells.values.T)[0]
