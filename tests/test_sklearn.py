@@ -15,6 +15,7 @@ from sharpel_gpu._execution.devices import gpu_problem
 @pytest.mark.filterwarnings(
     "ignore:The data ran out",
     "ignore:The MAD of",
+    "ignore:Most cells are zero",
     "ignore:The outlier map flags",
     "ignore:The table is worth",
 )

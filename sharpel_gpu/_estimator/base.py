@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from array_api_compat import is_dask_array
 from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
@@ -13,6 +14,7 @@ from sharpel_gpu._estimator import cautions, model_file, state
 from sharpel_gpu._estimator.results import OutlierMap
 from sharpel_gpu._execution.devices import Job, Placement, beside
 from sharpel_gpu._input import admit, options
+from sharpel_gpu._input.frames import check_labels
 from sharpel_gpu._input.source import Data, RowMap, Source
 from sharpel_gpu._support.arrays import Array, device_of, is_finite, map_arrays, to_numpy
 from sharpel_gpu.core import outliers
@@ -35,6 +37,8 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     _name: ClassVar[str]
     #: How the command line read the training file, as JSON data.
     _reading: dict[str, Any] | None = None
+    #: The training frame's labels as text, if they were not strings, which scikit-learn keeps.
+    _column_labels: list[str] | None = None
 
     device: str
     n_threads: int | None
@@ -64,7 +68,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     ) -> Self:
         """Run a fit, and take on its results only if it succeeds."""
         described = BaseEstimator()
-        validate_data(described, source.described, skip_check_array=True)
+        validate_data(described, source.header.described, skip_check_array=True)
 
         def checked(data: Data) -> Model:
             model = work(data)
@@ -79,9 +83,11 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             return model
 
         model = source.fit(checked, sample_weight, job, Placement(self.device, self.n_threads))
-        for stale in ("feature_names_in_", "_reading"):
+        for stale in ("feature_names_in_", "_reading", "_column_labels"):
             self.__dict__.pop(stale, None)
         self.__dict__.update(state.attributes_of(model) | vars(described))
+        if source.header.labels is not None and not hasattr(self, "feature_names_in_"):
+            self._column_labels = source.header.labels
         self.n_components_ = model.components.shape[0]
         return self
 
@@ -94,7 +100,10 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         """Check new rows against the fitted columns."""
         check_is_fitted(self)
         source = admit(X)
-        validate_data(self, source.described, skip_check_array=True, reset=False)
+        validate_data(self, source.header.described, skip_check_array=True, reset=False)
+        fitted = getattr(self, "feature_names_in_", self._column_labels)
+        if fitted is not None and source.header.labels is not None:
+            check_labels(source.header.labels, list(fitted))
         return source
 
     def _map(self, source: Source, row_map: RowMap) -> Array:
@@ -123,12 +132,16 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         array of shape (n, k)
-            In the library and on the device of `X`; lazy for a Dask array.
+            In the library and on the device of `X`; a lazy array for Dask input.
         """
         check_is_fitted(self)
         if get_config()["array_api_dispatch"]:
             self._check_same_namespace(X)
-        return self._map(self._admit(X), self._scores_map())
+        scores = self._map(self._admit(X), self._scores_map())
+        # The frames of `set_output` are in memory, and Polars cannot compute a Dask array itself.
+        chosen = getattr(self, "_sklearn_output_config", {})
+        is_framed = chosen.get("transform", get_config()["transform_output"]) != "default"
+        return scores.compute() if is_framed and is_dask_array(scores) else scores
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the points of the fitted subspace that have the scores `X`.
@@ -221,6 +234,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.array_api_support = True
+        tags.input_tags.sparse = True
         tags.input_tags.allow_nan = self._accepts_gaps()
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags

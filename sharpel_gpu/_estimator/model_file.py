@@ -53,6 +53,7 @@ def write_model(path: str | os.PathLike[str], saved: Saved) -> None:
     settings = {
         "params": saved.params,
         "feature_names": None if names is None else list(names),
+        "column_labels": saved.attributes.get("_column_labels"),
         "reading": saved.attributes.get("_reading"),
     }
     entries = {
@@ -103,6 +104,9 @@ def _unpacked(contents: dict[str, np.ndarray]) -> Saved:
     if settings["feature_names"] is not None:
         names = np.array(settings["feature_names"], dtype=object)
         state["feature_names_in_"] = names.reshape(extents["m"])
+    if settings.get("column_labels") is not None:
+        labels = np.array(settings["column_labels"], dtype=str)
+        state["_column_labels"] = labels.reshape(extents["m"]).tolist()
     if settings.get("reading") is not None:
         state["_reading"] = settings["reading"]
     return Saved(

@@ -35,7 +35,12 @@ def checked_row_weights(weights: Array, n_rows: int) -> Array:
 
 
 def check_cells(
-    rows: Array, name: str, *, allow_nan: bool = False, names: Sequence[str] | None = None
+    rows: Array,
+    name: str,
+    *,
+    allow_nan: bool = False,
+    names: Sequence[str] | None = None,
+    first_row: int = 0,
 ) -> bool:
     """Refuse infinity, and NaN unless allowed, naming the first. Say whether there is a NaN."""
     xp = namespace(rows)
@@ -45,7 +50,7 @@ def check_cells(
     if not count_true(bad):
         return True
     row, column = divmod(int(xp.nonzero(bad)[0][0]), rows.shape[1])
-    where = f"row {row}, column {column_labels([column], names)} (counting from 0)"
+    where = f"row {first_row + row}, column {column_labels([column], names)} (counting from 0)"
     raise bad_cell_error(name, where, is_nan=bool(xp.isnan(rows[row, column])))
 
 

@@ -10,8 +10,8 @@ from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.devices import Job, Placement, compute, has_gpu
 from sharpel_gpu._execution.table import LocalTable, Table
 from sharpel_gpu._input.cells import check_cells, checked_row_weights
-from sharpel_gpu._input.convert import as_real_array, frame_like, result_dtype
-from sharpel_gpu._input.source import Data, Result, RowMap, Source
+from sharpel_gpu._input.convert import as_real_array, result_dtype
+from sharpel_gpu._input.source import Data, Header, Result, RowMap, Source
 from sharpel_gpu._support.arrays import (
     Array,
     device_of,
@@ -51,12 +51,9 @@ class _LocalData(Data):
 class LocalSource(Source):
     """A table in memory."""
 
-    def __init__(self, data: Array, name: str, frame: Any = None, first_row: int = 0) -> None:
-        self._data, self._frame, self._first_row = data, frame, first_row
-        self.name, self.shape = name, (data.shape[0], data.shape[1])
-        self.described = data if frame is None else frame
-        if frame is not None and all(isinstance(column, str) for column in frame.columns):
-            self.names = list(frame.columns)
+    def __init__(self, data: Array, name: str, header: Header, first_row: int = 0) -> None:
+        super().__init__(name, (data.shape[0], data.shape[1]), header)
+        self._data, self._first_row = data, first_row
 
     def fit(
         self, work: Callable[[Data], Result], sample_weight: Any, job: Job, placement: Placement
@@ -83,7 +80,13 @@ class LocalSource(Source):
 
     def _mapped(self, row_map: RowMap, rows: Array) -> Array:
         xp, wide, dtype = namespace(rows), widest_float(rows), result_dtype(self._data, rows)
-        has_gaps = check_cells(rows, self.name, allow_nan=row_map.allow_nan, names=self.names)
+        has_gaps = check_cells(
+            rows,
+            self.name,
+            allow_nan=row_map.allow_nan,
+            names=self.names,
+            first_row=self._first_row,
+        )
         args = map_arrays(row_map.args, lambda array: move(array, rows, wide))
 
         def for_rows(part: slice) -> tuple[Array]:
@@ -115,7 +118,3 @@ class LocalSource(Source):
 
     def require_memory(self, option: str) -> None:
         """Allow any option."""
-
-    def dressed(self, rows: Array) -> Any:
-        """Return the rows in a frame like the input's, if that was one."""
-        return rows if self._frame is None else frame_like(rows, self._frame)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 from sharpel_gpu._execution.devices import Job, Placement
 from sharpel_gpu._execution.table import Table, column_norms
 from sharpel_gpu._input.cells import count_bad_cells
+from sharpel_gpu._input.frames import telling_labels
 from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace
 
 Result = TypeVar("Result")
@@ -130,6 +131,14 @@ class Data(ABC):
         )
 
 
+class Header(NamedTuple):
+    """What a table has beside its numbers."""
+
+    described: Any  # what scikit-learn should read the columns' number and names from
+    labels: list[str] | None = None  # of a frame's columns, as text, whatever they were
+    dress: Callable[[Array], Any] | None = None  # puts (n, m) results in such a frame
+
+
 class Source(ABC):
     """A checked table, not yet on any device.
 
@@ -138,16 +147,14 @@ class Source(ABC):
     name : str
         What messages call it.
     shape : (n, m)
+    header : Header
     names : list of str, or None
-        Of the columns, if it was a frame.
-    described
-        What scikit-learn should read the columns' number and names from.
+        What messages call the columns, if not by their positions.
     """
 
-    name: str
-    shape: tuple[int, int]
-    names: list[str] | None = None
-    described: Any
+    def __init__(self, name: str, shape: tuple[int, int], header: Header) -> None:
+        self.name, self.shape, self.header = name, shape, header
+        self.names = telling_labels(header.labels)
 
     @abstractmethod
     def fit(
@@ -169,4 +176,4 @@ class Source(ABC):
 
     def dressed(self, rows: Array) -> Any:
         """Give mapped rows of this table's shape the frame that the table came in, if any."""
-        return rows
+        return rows if self.header.dress is None else self.header.dress(rows)

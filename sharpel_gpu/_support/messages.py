@@ -32,3 +32,11 @@ def listed(items: Sequence[object], most: int = _MOST_LISTED) -> str:
 def column_labels(positions: Sequence[int], names: Sequence[str] | None) -> str:
     """Name some columns for a message: by their names if they have any, else by number."""
     return listed([position if names is None else str(names[position]) for position in positions])
+
+
+def in_bytes(size: float) -> str:
+    """Return a size such as "1.5 GB"."""
+    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
+        if size >= factor:
+            return f"{size / factor:,.1f} {unit}"
+    return f"{size / 1e3:,.1f} kB"

@@ -50,14 +50,6 @@ def rounded(value: float) -> str:
     return f"{value:,.0f}" if 99.9 < value < 1e9 else f"{value:#.3g}"
 
 
-def in_bytes(size: float) -> str:
-    """Return a size such as "1.5 GB"."""
-    for unit, factor in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
-        if size >= factor:
-            return f"{size / factor:,.1f} {unit}"
-    return f"{size / 1e3:,.1f} kB"
-
-
 def component_names(count: int) -> list[str]:
     """Return PC1, PC2, ..."""
     return [f"PC{number}" for number in range(1, count + 1)]

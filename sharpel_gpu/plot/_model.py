@@ -77,7 +77,8 @@ def further_shares(model: Model) -> np.ndarray:
 
 def column_names(model: Model) -> list[str]:
     """Return the columns' names, or their positions if they have none."""
-    return [str(name) for name in getattr(model, "feature_names_in_", range(model.n_features_in_))]
+    labels = model._column_labels or range(model.n_features_in_)
+    return [str(name) for name in getattr(model, "feature_names_in_", labels)]
 
 
 def for_plain_arrays(model: Model) -> Model:

@@ -10,8 +10,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
+from sharpel_gpu._execution.memory import cgroup_headroom
 from sharpel_gpu.cli import cluster, jobs
-from sharpel_gpu.cli.memory import cgroup_headroom
 from sharpel_gpu.cli.reading import table as table_module
 
 

@@ -9,6 +9,8 @@ from typing import IO
 
 from tqdm import tqdm
 
+from sharpel_gpu._execution.memory import BYTES_PER_CELL
+from sharpel_gpu._support.messages import in_bytes
 from sharpel_gpu.cli import memory
 from sharpel_gpu.cli.reading.binary import open_npy, open_parquet
 from sharpel_gpu.cli.reading.collect import Collector
@@ -21,7 +23,6 @@ from sharpel_gpu.cli.reading.text import open_text
 from sharpel_gpu.cli.reading.totals import without_totals
 from sharpel_gpu.cli.reading.transpose import transposed
 from sharpel_gpu.cli.reading.workbook import open_workbook
-from sharpel_gpu.cli.wording import in_bytes
 
 __all__ = ["ReadOptions", "Table", "read_table"]
 
@@ -48,7 +49,7 @@ def read_table(
     if sheet.n_rows is not None:
         left_out = set(unanalysed(column_names(sheet.names), options))
         n_cells = sheet.n_rows * (len(sheet.names) - len(left_out))
-    needed = n_cells * memory.BYTES_PER_CELL
+    needed = n_cells * BYTES_PER_CELL
     on_disk = needed > limit
     spill = None
     if on_disk:

@@ -6,8 +6,8 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
+from sharpel_gpu._execution.memory import BYTES_PER_CELL
 from sharpel_gpu._support.messages import quoted
-from sharpel_gpu.cli.memory import BYTES_PER_CELL
 from sharpel_gpu.cli.reading.numbers import any_numbers, normalized, trimmed
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions
 from sharpel_gpu.cli.reading.roles import (

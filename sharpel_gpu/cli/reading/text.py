@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sharpel_gpu._support.messages import quoted
+from sharpel_gpu._support.messages import in_bytes, quoted
 from sharpel_gpu.cli.reading.body import Row, fullest_rows, is_comment
 from sharpel_gpu.cli.reading.encoding import decode
 from sharpel_gpu.cli.reading.grid import HEAD_ROWS, MOST_COMMENTS, open_grid
@@ -17,7 +17,6 @@ from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.source import Source
 from sharpel_gpu.cli.reading.table import Sheet
-from sharpel_gpu.cli.wording import in_bytes
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 _LONGEST_LINE = 64_000_000
