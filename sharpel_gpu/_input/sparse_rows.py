@@ -59,7 +59,7 @@ class SparseRows:
         self.shape: tuple[int, int] = (int(data.shape[0]), int(data.shape[1]))
         if not is_scipy_sparse(data):
             check_dtypes(data, name)
-            self.dtype = np.dtype(float_dtype(data))
+            self.dtype: np.dtype[Any] = np.dtype(float_dtype(data))
         elif data.dtype.kind == "c":
             raise complex_error(name)
         else:
