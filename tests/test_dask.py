@@ -145,5 +145,5 @@ def test_nan_is_located():
     data = da.from_array(rows, chunks=(1000, M))
     with pytest.raises(ValueError, match="NaN, first at column 5"):
         fit_line(data)
-    with pytest.raises(ValueError, match=r"starts at row 1000: .* row 234, column 5"):
+    with pytest.raises(ValueError, match=r"starts at row 1000: .* row 1234, column 5"):
         project(data, np.ones((1, M))).compute()
