@@ -269,3 +269,10 @@ def test_many_exact_components(rng):
     X = low_rank(rng, 150, 50, 36, noise=0)
     pca = RobustPCA(36).fit(X)
     np.testing.assert_allclose(pca.inverse_transform(pca.transform(X)), X, atol=1e-8)
+
+
+def test_a_start_that_holds_a_cluster_does_not_unseat_a_good_one():
+    clean, k = spoiling.tables()["line 300 x 100"]
+    for seed in range(25):
+        X = spoiled(clean, k, "30% rows at 6 sd", np.random.default_rng(seed))
+        assert ratio_of(RobustPCA(k).fit(X), clean) < 1.05

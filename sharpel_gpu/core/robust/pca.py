@@ -147,7 +147,7 @@ def _enough_for(
 def _flagged_share(learned: Learned, found: maps.Examined, model: Model) -> float:
     cutoffs = outliers.cutoffs_at(model, outliers.LEVEL)
     (distances,) = by_rows(
-        lambda *some: (maps.distances_from(*some, model, learned.pattern, cutoffs[1]),),
+        lambda rows, some: (maps.distances_from(rows, some, model, learned.pattern, cutoffs[1]),),
         learned.rows,
         found,
     )

@@ -25,6 +25,8 @@ _JUDGED_QUANTILES = (0.5, 0.55, 0.6, 0.65)
 _SURELY_REGULAR, _LEAST_CLUSTER = 0.68, 0.08
 # Shares of the other rows' squared error.
 _TIGHT, _CLEARLY_BETTER = 0.35, 0.92
+# A tight cluster can lower a level by this factor. A rival beyond it holds a cluster itself.
+_MOST_FLATTERY = 2.0
 _TRIAL_ROUNDS = 3
 # A regular group has enough rows to reach this quantile of a column.
 _GROUP_QUANTILE = 0.85
@@ -133,7 +135,12 @@ def _winner(trials: list[_Trial], weights: Array) -> _Trial:
         for trial, level in zip(trials, levels, strict=True)
         if level <= min(levels) * (1 + 1e-6)
     )
-    for rival in trials:
+    near = (
+        each
+        for each, level in zip(trials, levels, strict=True)
+        if level < _MOST_FLATTERY * min(levels)
+    )
+    for rival in near:
         # A tight cluster flatters a fit that takes it in. If a rival leaves out rows that are far
         # closer to the best fit than the others are, the others alone decide between the two.
         disputed, others = weights * best.state.kept * (1 - rival.regular), weights * rival.regular
