@@ -24,7 +24,7 @@ _CONCENTRATED_SHARE, _LARGER_SHARE = 0.6, 0.65
 _JUDGED_QUANTILES = (0.5, 0.55, 0.6, 0.65)
 _SURELY_REGULAR, _LEAST_CLUSTER = 0.68, 0.08
 # Shares of the other rows' squared error.
-_TIGHT, _CLEARLY_BETTER = 0.35, 0.92
+_TIGHT, _CLEARLY_BETTER = 0.45, 0.92
 # A tight cluster can lower a level by this factor. A rival beyond it holds a cluster itself.
 _MOST_FLATTERY = 2.0
 _TRIAL_ROUNDS = 3
@@ -142,17 +142,15 @@ def _winner(trials: list[_Trial], weights: Array) -> _Trial:
     )
     for rival in near:
         # A tight cluster flatters a fit that takes it in. If a rival leaves out rows that are far
-        # closer to the best fit than the others are, the others alone decide between the two.
+        # closer to the best fit than the others are to the rival, the others alone decide.
         disputed, others = weights * best.state.kept * (1 - rival.regular), weights * rival.regular
         if float(namespace(weights).sum(disputed)) < _LEAST_CLUSTER * float(
             namespace(weights).sum(weights)
         ):
             continue
-        own = _level(best.losses, others)
-        if (
-            _level(best.losses, disputed) < _TIGHT * own
-            and _level(rival.losses, others) < _CLEARLY_BETTER * own
-        ):
+        theirs = _level(rival.losses, others)
+        is_tight = _level(best.losses, disputed) < _TIGHT * theirs
+        if is_tight and theirs < _CLEARLY_BETTER * _level(best.losses, others):
             return rival
     return best
 
