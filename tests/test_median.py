@@ -80,6 +80,7 @@ def test_a_bracket_that_misses_is_noticed(xp, rng, monkeypatch):
     full_sorts = []
     sort = selection.sorted_medians
     monkeypatch.setattr(selection, "_BRACKET_SIGMAS", 0.1)
+    monkeypatch.setattr(selection, "brackets_pay", lambda table: True)
     monkeypatch.setattr(selection, "sorted_medians", lambda *a: full_sorts.append(1) or sort(*a))
     X = rng.normal(size=(3000, 12))
     found = column_medians(LocalTable.from_rows(xp.asarray(X)))
