@@ -4,7 +4,7 @@ import functools
 import math
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block
+from sharpel_gpu._execution.table import Arrays, Block, row_weights
 from sharpel_gpu._support.arrays import (
     Array,
     count_true,
@@ -96,7 +96,8 @@ class _Columns(NamedTuple):
 
 def _measured(weights: Array, repeats: Array, precision: float, columns: Array) -> Arrays:
     xp = namespace(columns)
-    columns, present = observed_cells(Block(transposed(columns.T), weights))
+    block = observed_cells(Block(transposed(columns.T), weights))
+    columns, present = block.columns, row_weights(block)
     center = medians(columns, present)
     deviations = xp.abs(columns - center[:, None])
     rounding = _ROUNDING_EPSILONS * precision * xp.abs(center)
@@ -137,7 +138,7 @@ def measure_units(
     else:
         cap = xp.where(share >= _RARE_SHARE, own, _CAP_IN_OTHER_UNITS * typical)
     # Among sparse counts, a column with one or two is sparse too.
-    constant = (own == 0) | (few & (2 * count_true(tied & varied) <= own.shape[0]))
+    constant = (own == 0) | (few & (2 * count_true(tied & varied) <= rows.shape[1]))
     unit = xp.where(constant, xp.maximum(typical, rounding), xp.minimum(own, cap))
 
     least = max(_LEAST_NOISE, _LEAST_NOISE_ROOT_EPSILONS * epsilon(rows) ** 0.5)
