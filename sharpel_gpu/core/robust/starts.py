@@ -28,6 +28,7 @@ _TIGHT, _CLEARLY_BETTER = 0.45, 0.92
 # A tight cluster can lower a level by this factor. A rival beyond it holds a cluster itself.
 _MOST_FLATTERY = 2.0
 _TRIAL_ROUNDS = 3
+_SAME_ROWS = 0.9
 # A regular group has enough rows to reach this quantile of a column.
 _GROUP_QUANTILE = 0.85
 _REJECTED_SQUARE = 4.0
@@ -85,8 +86,14 @@ def _subspace(name: str, clipped: Array, weights: Array, size: int) -> tuple[Arr
     return 0 * tame[0, :], axes_of(tame, weights, size)[1].directions[:size, :]
 
 
-def _tried(name: str, sample: Sample, size: int) -> State:
-    clipped, weights = guarded(sample.cells, sample.weights), sample.weights
+class _Start(NamedTuple):
+    factors: Array  # (n, q)
+    kept: Array  # (n,), ones and zeros
+
+
+def _concentrated(name: str, sample: Sample, clipped: Array, size: int) -> _Start:
+    """Refit a start to the rows that are nearest to it."""
+    weights = sample.weights
     center, directions = _subspace(name, clipped, weights, size)
     # What the guard removed counts against a row, by an amount that ignores its size.
     removed = _REJECTED_SQUARE * namespace(clipped).sum(rejected(sample.cells), axis=1)
@@ -96,7 +103,22 @@ def _tried(name: str, sample: Sample, size: int) -> State:
         kept = best_share(distances, weights, _CONCENTRATED_SHARE)
         center, axes = axes_of(clipped, weights * kept, size)
         directions = axes.directions[:size, :]
-    state = rounds.begun(sample, (clipped - center) @ directions.T, kept)
+    return _Start((clipped - center) @ directions.T, kept)
+
+
+def _distinct(starts: list[_Start], weights: Array) -> list[_Start]:
+    """Leave out a start that has come to the rows of an earlier one: it would end alike."""
+    found: list[_Start] = []
+    for start in starts:
+        own = weights * start.kept
+        enough = _SAME_ROWS * float(namespace(own).sum(own))
+        if all(float(own @ other.kept) < enough for other in found):
+            found.append(start)
+    return found
+
+
+def _tried(start: _Start, sample: Sample) -> State:
+    state = rounds.begun(sample, *start)
     for _ in range(_TRIAL_ROUNDS):
         state = rounds.advanced(sample, state, _CONCENTRATED_SHARE)[0]
     return state
@@ -158,8 +180,10 @@ def _winner(trials: list[_Trial], weights: Array) -> _Trial:
 def best_start(sample: Sample, size: int) -> State:
     """Give each start a few rounds with `size` factors, and return the best."""
     narrow = _telling_columns(sample, size)
-    trials = _trials(narrow, parallel_map(lambda name: _tried(name, narrow, size), STARTS))
-    state, factors, *_ = _winner(list(trials), sample.weights)
+    clipped = guarded(narrow.cells, narrow.weights)
+    starts = parallel_map(lambda name: _concentrated(name, narrow, clipped, size), STARTS)
+    states = parallel_map(lambda start: _tried(start, narrow), _distinct(starts, narrow.weights))
+    state, factors, *_ = _winner(list(_trials(narrow, states)), sample.weights)
     return state if narrow is sample else rounds.begun(sample, factors, state.kept)
 
 
