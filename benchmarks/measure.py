@@ -19,8 +19,8 @@ from sharpel_gpu import fit_line, kernels, project
 from sharpel_gpu._execution import threads
 from sharpel_gpu.core.sharpel import line
 from sharpel_gpu.kernels import simd
-from sharpel_gpu.kernels.doubles import load, multiply_add, pointer, total
 from sharpel_gpu.kernels.tangent import cpu
+from sharpel_gpu.kernels.vectors import load, multiply_add, pointer, total
 
 RESULTS = Path(__file__).parent / "results"
 

@@ -112,3 +112,18 @@ def test_long_sums_stay_within_a_few_roundings():
     columns = np.full((1, 1_000_003), 0.1)
     found = cpu_sweep.absolute_sums(columns, columns, np.zeros((1, 1)))[0, 0]
     assert found == pytest.approx(math.fsum(columns[0]), rel=2.0**-51)
+
+
+@pytest.mark.parametrize("n", [1, 4, 203])
+@pytest.mark.parametrize("divides", [False, True])
+def test_clipped_segments_keep_their_weights_on_the_right_side(rng, n, divides):
+    columns, weights = rng.integers(-6, 7, (5, n)).astype(float), rng.integers(2**50, size=n)
+    divisors = rng.choice([-2.0, 1.0, 3.0], n) if divides else None
+    low, high = np.array([[-1, 0, 2, -np.inf, -9], [3, 0, 2.5, np.inf, -8]])
+    ratios = columns / divisors if divides else columns
+    for body in (cpu_sweep, portable_sweep):
+        values, kept = body.clipped(columns, divisors, weights, low, high)
+        for j, whole in enumerate(np.clip(ratios, low[:, None], high[:, None])):
+            assert kept[j].sum() == weights.sum()
+            for value in set(whole):
+                assert kept[j, values[j] == value].sum() == weights[whole == value].sum()

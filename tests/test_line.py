@@ -5,9 +5,10 @@ from hypothesis import strategies as st
 
 from sharpel_gpu import fit_line, project
 from sharpel_gpu._execution import batches
-from sharpel_gpu._execution.table import LocalTable, column_norms
+from sharpel_gpu._execution.table import LocalTable
 from sharpel_gpu._support.arrays import device_of, to_numpy
 from sharpel_gpu.core.sharpel.solve import solve_pivots
+from sharpel_gpu.core.statistics import column_norms
 from tests.awkward import KINDS, draw, seeds
 from tests.oracles import (
     REFERENCE_TABLES,

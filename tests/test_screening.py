@@ -8,10 +8,11 @@ from hypothesis import strategies as st
 
 from sharpel_gpu import fit_line, kernels
 from sharpel_gpu._execution import batches
-from sharpel_gpu._execution.table import LocalTable, column_norms
+from sharpel_gpu._execution.table import LocalTable
 from sharpel_gpu._support.arrays import indices, namespace, to_numpy
 from sharpel_gpu.core.sharpel import line
 from sharpel_gpu.core.sharpel.bounds import Bounder
+from sharpel_gpu.core.statistics import column_norms
 from sharpel_gpu.kernels.bracket import cpu as cpu_bracket
 from sharpel_gpu.kernels.bracket import portable as portable_bracket
 from tests.awkward import KINDS, draw, seeds
@@ -126,6 +127,7 @@ def test_screening_rests_while_it_drops_nothing(rng, monkeypatch):
     X = np.hstack([copies, line_of_many + 0.01 * rng.normal(size=(30, 150))])
     expected, opened, screened = fit_line(X, screen=False), Bounder.opened, []
     monkeypatch.setattr(batches, "_HOST_ELEMENTS", 24 * 174)
+    monkeypatch.setattr(line, "sift", lambda *_: None)
     monkeypatch.setattr(
         Bounder, "opened", lambda *args: screened.extend(args[1].tolist()) or opened(*args)
     )

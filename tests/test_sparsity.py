@@ -7,10 +7,11 @@ from sklearn.base import clone
 from sklearn.datasets import load_wine
 
 from sharpel_gpu import SharpElPCA, fit_line, penalty_path
-from sharpel_gpu._execution.table import LocalTable, column_norms
+from sharpel_gpu._execution.table import LocalTable
 from sharpel_gpu._support.arrays import to_numpy
 from sharpel_gpu.core.sharpel.deflation import fit_lines
 from sharpel_gpu.core.sharpel.line import Search
+from sharpel_gpu.core.statistics import column_norms
 from tests.awkward import KINDS, draw
 
 

@@ -76,6 +76,11 @@ def take_columns(block: Block, which: slice | Array) -> Array:
     return namespace(block.columns).take(block.columns, which, axis=0)
 
 
+def narrowed(block: Block, which: Array) -> Block:
+    """Keep some columns of a block that has no weights."""
+    return Block(take_columns(block, which))
+
+
 def _some_columns(block: Block, which: slice | Array) -> Arrays:
     return (take_columns(block, which),)
 
@@ -144,16 +149,6 @@ def by_columns(function: Callable[[slice], Array], block: Block) -> Arrays:
     n_columns, n_rows = block.columns.shape
     size = block_elements(block.columns) // max(n_rows, 1)
     return in_batches(lambda part: (function(part),), n_columns, size)
-
-
-def _absolute_sums(block: Block) -> Arrays:
-    xp, columns = namespace(block.columns), weighted(block).columns
-    return by_columns(lambda part: xp.sum(xp.abs(columns[part, :]), axis=1), block)
-
-
-def column_norms(table: Table) -> Array:
-    """Return the (weighted) L1 norm of each column, shape (m,)."""
-    return table.sum(_absolute_sums)[0]
 
 
 def _weight_sum(block: Block) -> Arrays:

@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from sharpel_gpu._execution.devices import Job, Placement
-from sharpel_gpu._execution.table import Table, column_norms
+from sharpel_gpu._execution.table import Table
 from sharpel_gpu._input.cells import count_bad_cells
 from sharpel_gpu._input.frames import telling_labels
 from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace
+from sharpel_gpu.core.statistics import column_norms
 
 Result = TypeVar("Result")
 

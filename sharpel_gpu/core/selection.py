@@ -37,6 +37,8 @@ from sharpel_gpu.kernels.median.weights import WHOLE, integer_weights, tie_slack
 
 # Up to this many rows, sorting whole columns is as quick.
 _LEAST_ROWS_TO_BRACKET = 1024
+# Without a sort, whole columns are as quick while a few copies of one stay in the cache.
+_LEAST_ROWS_OUT_OF_CACHE = 2**15
 # Whole columns are gathered, divided, and copied with their weights.
 _COPIES_OF_A_BATCH, _LEAST_AT_ONCE = 4, 4
 
@@ -51,9 +53,9 @@ def has_quick_medians(table: Table) -> bool:
 
 
 def brackets_pay(table: Table) -> bool:
-    """Say whether brackets save sorting, or fetching from other machines, or memory."""
+    """Say whether brackets save sorting, or fetching from other machines, or copying."""
     if has_quick_medians(table):
-        return table.n_rows > table.budget and table.n_columns < 2 * _COPIES_OF_A_BATCH
+        return table.n_rows > _LEAST_ROWS_OUT_OF_CACHE
     return table.n_rows > _LEAST_ROWS_TO_BRACKET
 
 
@@ -129,29 +131,9 @@ def _weight_where(mask: Array, weights: Array) -> Array:
 
 
 def _inside(block: Block, segments: Segments, which: slice, low: Array, high: Array) -> Arrays:
-    """Return the values strictly inside each bracket, and their weights, padded with weight zero.
-
-    All the weight on or outside an edge is moved onto that edge.
-    """
-    xp = namespace(block.columns)
-    values = segments.values(block, which)
+    divisors = None if segments.pivot is None else or_one(block.columns[segments.pivot, :])
     weights = integer_weights(segments.weights(block), segments.total)
-    n_segments, n_rows = values.shape
-    above_low = values > low[:, None]
-    (found,) = xp.nonzero(xp.reshape(above_low & (values < high[:, None]), (-1,)))
-    edges = xp.searchsorted(found, arange(n_segments + 1, found) * n_rows)
-    counts = edges[1:] - edges[:-1]
-    slots = arange(int(xp.max(counts)), found)
-    used = xp.astype(slots < counts[:, None], xp.int64)
-    cells = xp.take(found, xp.reshape((edges[:-1, None] + slots) * used, (-1,)))
-    kept = xp.reshape(xp.take(xp.reshape(values, (-1,)), cells), used.shape)
-    kept_weights = xp.reshape(xp.take(weights, cells % n_rows), used.shape) * used
-    weight_above = _weight_where(above_low, weights)
-    on_edges = xp.sum(weights) - weight_above, weight_above - xp.sum(kept_weights, axis=-1)
-    return (
-        xp.concat([xp.stack([low, high], axis=-1), kept], axis=-1),
-        xp.concat([xp.stack(on_edges, axis=-1), kept_weights], axis=-1),
-    )
+    return kernels.clipped(block.columns[which, :], divisors, weights, low, high)
 
 
 def _outside(block: Block, segments: Segments, which: Array, low: Array, high: Array) -> Arrays:

@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Block, Table, column_norms, total_weight
-from sharpel_gpu._support.arrays import Array, namespace, or_one
+from sharpel_gpu import kernels
+from sharpel_gpu._execution.table import Arrays, Block, Table, by_columns, total_weight, weighted
+from sharpel_gpu._support.arrays import Array, full, namespace, or_one
 from sharpel_gpu.core.selection import Segments, table_medians
 
 # These turn the median and the mean absolute deviation of normal data into its standard deviation.
@@ -22,6 +23,23 @@ class Spread(NamedTuple):
 def shifted(block: Block, center: Array) -> Block:
     """Subtract `center`, shape (m,), from each row."""
     return Block(block.columns - center[:, None], block.weights)
+
+
+def _absolute_sums(block: Block) -> Arrays:
+    columns = weighted(block).columns
+
+    def for_columns(part: slice) -> Array:
+        # The distances from a line whose slopes are all zero.
+        slopes = full((1, part.stop - part.start), 0.0, columns)
+        return kernels.absolute_sums(columns[part, :], zeros, slopes)[0, :]
+
+    zeros = full((1, columns.shape[1]), 0.0, columns)
+    return by_columns(for_columns, block)
+
+
+def column_norms(table: Table) -> Array:
+    """Return the (weighted) L1 norm of each column, shape (m,)."""
+    return table.sum(_absolute_sums)[0]
 
 
 def column_medians(table: Table) -> Array:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import array_api_compat
+import numpy as np
 
 from sharpel_gpu._support.arrays import Array, DType
 from sharpel_gpu.kernels.bracket.rules import Round
@@ -25,7 +26,7 @@ _imported = functools.cache(importlib.import_module)
 def _bodies(primitive: str, like: Array, *, has_cuda: bool = True) -> Any:
     """Return the module with the fastest body of a primitive for the library of `like`."""
     body = "portable"
-    if array_api_compat.is_numpy_array(like):
+    if isinstance(like, np.ndarray):
         body = "cpu"
     elif has_cuda and array_api_compat.is_cupy_array(like):
         body = "cuda"
@@ -164,7 +165,7 @@ def l1_regression(
     -------
     array of shape (r, k)
     """
-    if start is not None and array_api_compat.is_numpy_array(basis):
+    if start is not None and isinstance(basis, np.ndarray):
         return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed, start)
     return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed)
 
@@ -192,6 +193,27 @@ def deflated(columns: Array, direction: Array) -> Array:
     return _bodies("sweep", columns, has_cuda=False).deflated(columns, direction)
 
 
+def clipped(
+    columns: Array, divisors: Array | None, weights: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Shorten the segments columns / divisors, by moving what lies outside a bracket to its edge.
+
+    Parameters
+    ----------
+    columns : array of shape (c, n), in the widest float
+    divisors : array of shape (n,), or None for ones
+    weights : int64 array of shape (n,)
+    low, high : arrays of shape (c,)
+
+    Returns
+    -------
+    values, weights : arrays of shape (c, 2 + s)
+        `low`, `high`, the values strictly between them, and padding of weight zero.
+    """
+    body = _bodies("sweep", columns, has_cuda=False)
+    return body.clipped(columns, divisors, weights, low, high)
+
+
 def selects_medians(like: Array) -> bool:
     """Say whether `weighted_medians` takes time in proportion to a segment of any length."""
-    return array_api_compat.is_numpy_array(like)
+    return isinstance(like, np.ndarray)

@@ -13,7 +13,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sharpel_gpu.kernels.doubles import call, intrinsic, shuffle, splat
+from sharpel_gpu.kernels.vectors import call, intrinsic, shuffle, splat
 
 #: The pairs of one `add_tangents`. Their eight sums hide the latency of a multiply-add.
 TILE_PAIRS = 4

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import LocalTable, column_norms
+from sharpel_gpu._execution.table import LocalTable
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, namespace, or_one
 from sharpel_gpu.core.robust import rounds, rows
@@ -14,6 +14,7 @@ from sharpel_gpu.core.robust.rounds import Sample, State
 from sharpel_gpu.core.robust.spread import at_least, at_most, best_share, ones_where, quantiles
 from sharpel_gpu.core.sharpel.deflation import fit_lines
 from sharpel_gpu.core.sharpel.line import Search
+from sharpel_gpu.core.statistics import column_norms
 
 #: The rival starts, by name.
 STARTS = ("SharpEl", "least squares", "inner half", "larger side")

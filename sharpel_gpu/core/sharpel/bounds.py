@@ -59,6 +59,25 @@ def sum_of_others(terms: Array) -> Array:
     return xp.where(is_largest, rest, xp.sum(terms) - terms)
 
 
+def strides_of(squares: Array, n_rows: int) -> Array:
+    """Return `Traits.stride` for columns of unit norm, from their sums of squares."""
+    # The mean square of a normal column is π/2 times the square of its mean size.
+    strides = within(math.pi / 2 / or_one(squares * n_rows), 1.0)
+    return namespace(squares).maximum(strides, full((1,), _LEAST_STRIDE, squares))
+
+
+def round_of(round_index: int, relative_error: float, n_rows: int) -> Round:
+    """Return the settings of a round. The tangents at zero have those of the first."""
+    step, secant = _FIRST_STEP * _STEP_GROWTH**round_index, 1.0 - round_index % 2
+    return Round(relative_error, n_rows**-0.5, step, secant)
+
+
+def relative_penalties(penalty: float, norms: Array) -> Array:
+    """Return `Traits.penalty` for pivots of some norms."""
+    # Beyond a weight of one the penalty makes every slope zero; more changes no minimum.
+    return within(penalty / norms, 2.0)
+
+
 def _normalised(block: Block, norms: Array, dtype: DType) -> Block:
     return Block(kernels.normalised(block.columns, norms, dtype))
 
@@ -94,10 +113,8 @@ class Bounder:
             table.n_rows + table.n_columns
         )
         self._absolute_errors = (8 * narrow + 64 * wide) * sum_of_others(norms)
-        # The mean square of a normal column is π/2 times the square of its mean size.
-        squares = xp.astype(self._table.sum(_squares)[0], norms.dtype) * table.n_rows
-        strides = within(math.pi / 2 / or_one(squares), 1.0)
-        self._strides = xp.maximum(strides, full((1,), _LEAST_STRIDE, norms))
+        squares = xp.astype(self._table.sum(_squares)[0], norms.dtype)
+        self._strides = strides_of(squares, table.n_rows)
         self._all_pulls: Arrays | None = None
 
     def remember_pulls(self) -> None:
@@ -115,8 +132,7 @@ class Bounder:
             pulls, errors = self._table.sum(_pulls, pivots)
         else:
             pulls, errors = (xp.take(each, pivots, axis=0) for each in self._all_pulls)
-        # Beyond a weight of one the penalty makes every slope zero; more changes no minimum.
-        penalties = within(penalty / xp.take(self._norms, pivots), 2.0)
+        penalties = relative_penalties(penalty, xp.take(self._norms, pivots))
         errors = errors + 8 * epsilon(errors) * (self._table.n_rows + 1)  # the norms, and the sums
         traits = xp.stack([penalties, errors, xp.take(self._strides, pivots)], axis=1)
         known = pulls[:, None, :], arange(pivots.shape[0], pivots)
@@ -138,8 +154,7 @@ class Bounder:
         round_index: int,
     ) -> tuple[Bounds, Brackets]:
         xp = self._xp
-        step, secant = _FIRST_STEP * _STEP_GROWTH**round_index, 1.0 - round_index % 2
-        now = Round(self._relative_error, self._table.n_rows**-0.5, step, secant)
+        now = round_of(round_index, self._relative_error, self._table.n_rows)
         errors = xp.take(self._absolute_errors, pivots)
         limits = xp.take(limits, pivots) + errors
         lower, upper, rows, kept, slopes = kernels.tighten(

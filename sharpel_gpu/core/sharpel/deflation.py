@@ -18,6 +18,7 @@ from sharpel_gpu._support.arrays import (
 )
 from sharpel_gpu.core.sharpel.line import Contest, Search, Solution, best_line, unit
 from sharpel_gpu.core.sharpel.sparsity import Path
+from sharpel_gpu.core.statistics import column_norms
 
 # A residual column within this many epsilons of the numbers that it came from is rounding noise.
 _NOISE_EPSILONS = 32
@@ -65,12 +66,6 @@ def completed(basis: Array, count: int) -> Array:
 
 def _without(block: Block, direction: Array) -> Block:
     return Block(kernels.deflated(block.columns, direction))
-
-
-def _norms(block: Block) -> Arrays:
-    # The distances from a line whose slopes are all zero.
-    slopes = full((1, block.columns.shape[0]), 0.0, block.columns)
-    return (kernels.absolute_sums(block.columns, block.columns[:1, :], slopes)[0, :],)
 
 
 def _scaled(block: Block, factors: Array) -> Block:
@@ -136,7 +131,7 @@ def fit_lines(table: Table, norms: Array, n_components: int | float, search: Sea
         residual = residual.map(_without, direction)
         if by_share and float(residual.sum(_dispersion)[0]) <= enough:
             break
-        (norms,) = residual.sum(_norms)
+        norms = column_norms(residual)
         magnitudes = magnitudes + xp.abs(direction) * xp.sum(xp.abs(direction) * first_norms)
         # What rounding left of a large column must not outweigh the real rest of a small one.
         noise = (norms > 0) & (norms <= magnitudes * (_NOISE_EPSILONS * epsilon(norms)))

@@ -21,6 +21,7 @@ from sharpel_gpu._support.arrays import (
 )
 from sharpel_gpu.core.sharpel.bounds import sum_of_others
 from sharpel_gpu.core.sharpel.screening import Screen, Screened
+from sharpel_gpu.core.sharpel.sifting import sift
 from sharpel_gpu.core.sharpel.solve import SparseSolver, pivots_per_batch, solve_pivots
 
 # Objectives tie when they differ by less than this many epsilons of the sums behind them.
@@ -132,6 +133,21 @@ class Contest:
                 return leaders[0][1], 0.0
         return (leaders[0][1] if leaders else None), threshold
 
+    def _best_beside(
+        self, pivots: list[int], penalty: float, solved: Solution | None
+    ) -> tuple[Solution | None, float]:
+        """Do as `_best_of`, with one more pivot, which is solved again only if it is close."""
+        best, threshold = self._best_of(pivots, penalty)
+        if solved is None:
+            return best, threshold
+        tolerance = float(self._tolerances[solved.pivot])
+        if solved.objective - tolerance > threshold:
+            return best, threshold
+        widest = 2 * float(self._tolerances[pivots].max())
+        if threshold - widest > solved.objective + tolerance:
+            return solved, solved.objective + tolerance
+        return self._best_of([*pivots, solved.pivot], penalty)
+
     def _winner(
         self, screened: Screened | None, penalty: float, favourite: Solution | None
     ) -> Solution:
@@ -141,7 +157,7 @@ class Contest:
             pivots = to_numpy(screened.survivors).tolist()
             best = favourite
             if pivots or favourite is None:
-                best, threshold = self._best_of(pivots + ([best.pivot] if best else []), penalty)
+                best, threshold = self._best_beside(pivots, penalty, favourite)
                 # The ceiling came from a slope that the floats cannot hold, and so proves nothing.
                 if threshold > screened.ceiling:
                     best = None
@@ -156,9 +172,11 @@ class Contest:
 
     def run(self, penalty: float) -> Solution:
         """Find the best line."""
-        screened = None
+        screened, advance = None, self._search.advance
         if self._search.screen:
-            screened = self._screen(self._candidates, penalty, math.inf, self._search.advance)
+            if sifted := sift(self.table, self.norms, self._candidates, penalty, advance):
+                return self.rerun(penalty, *sifted)[0]
+            screened = self._screen(self._candidates, penalty, math.inf, advance)
         return self._winner(screened, penalty, None)
 
     def rerun(

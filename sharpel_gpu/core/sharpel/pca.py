@@ -9,7 +9,6 @@ from sharpel_gpu._execution.table import (
     Block,
     LocalTable,
     Table,
-    column_norms,
     row_weights,
     side_by_side,
     total_weight,
@@ -35,7 +34,13 @@ from sharpel_gpu.core.sharpel.calibration import (
 from sharpel_gpu.core.sharpel.deflation import NO_PIVOT, Lines, fit_lines
 from sharpel_gpu.core.sharpel.line import Search, oriented
 from sharpel_gpu.core.sharpel.refinement import refine_l1, refine_trim
-from sharpel_gpu.core.statistics import column_medians, column_spread, mean_deviations, shifted
+from sharpel_gpu.core.statistics import (
+    column_medians,
+    column_norms,
+    column_spread,
+    mean_deviations,
+    shifted,
+)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.batches import in_batches
-from sharpel_gpu._execution.table import Arrays, Block, Table, take_columns
+from sharpel_gpu._execution.table import Arrays, Block, Table, narrowed
 from sharpel_gpu._support.arrays import (
     Array,
     arange,
@@ -120,10 +120,6 @@ def _forces_at_zero(block: Block, pivot: int) -> Arrays:
     return signs @ pivot_column, xp.astype(signs == 0, signs.dtype) @ xp.abs(pivot_column)
 
 
-def _narrowed(block: Block, which: Array) -> Block:
-    return Block(take_columns(block, which))
-
-
 class SparseSolver:
     """Solves pivots at many penalties, and passes over the slopes that a penalty holds at zero."""
 
@@ -151,7 +147,7 @@ class SparseSolver:
             prohibitive = 2 * float(norms[pivot])
             self._costs_at_zero = _slopes_and_costs(table, [pivot], norms, prohibitive, True)[1]
         free, places = indices(np.flatnonzero(is_free).tolist(), norms), np.cumsum(is_free) - 1
-        part = table.map(_narrowed, free, n_columns=count)
+        part = table.map(narrowed, free, n_columns=count)
         solved = _slopes_and_costs(part, [int(places[pivot])], xp.take(norms, free), penalty, True)
         chosen = indices(is_free.astype(int).tolist(), norms) > 0
         spots = indices(np.maximum(places, 0).tolist(), norms)

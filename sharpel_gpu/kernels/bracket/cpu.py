@@ -9,11 +9,11 @@ import math
 import numpy as np
 
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu.kernels import doubles
+from sharpel_gpu.kernels import vectors
 from sharpel_gpu.kernels.bracket import rules
 from sharpel_gpu.kernels.bracket.rules import Pairs, Round, Traits, larger, where
-from sharpel_gpu.kernels.doubles import LANES, Pointer, four, load, pointer, store, total
 from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen, inlined, inner, padded
+from sharpel_gpu.kernels.vectors import LANES, Pointer, four, load, pointer, store, total
 
 # The share of a pair's gap by which a tangent is expected to lift its floor. The first gap is
 # measured up to a guess of the minimum, and later ones up to the least value seen. Their yield is
@@ -24,8 +24,9 @@ _LEAST_WAITING = 0.01
 _SAMPLED_GAPS = 256
 _FIELDS = len(Pairs._fields)
 
-doubles.teach(rules.where, rules.larger, rules.smaller, rules.root)
-_opened, _narrowed = inlined(rules.opened), inlined(rules.narrowed)
+vectors.teach(rules.where, rules.larger, rules.smaller, rules.root)
+#: The rules, for compiled code.
+opened, narrowed = inlined(rules.opened), inlined(rules.narrowed)
 
 
 @inner
@@ -78,19 +79,15 @@ def _tighten(
         lower = upper = tops = open_gaps = four(0.0)
         for at in range(0, width, LANES):
             if old_fields == 1:
-                pairs, top = _opened(load(source, at), each, now)
+                pairs, top = opened(load(source, at), each, now)
             else:
-                here, top = pointer(source, _FIELDS * at), four(0.0)
-                pairs = Pairs(
-                    load(here, 0), load(here, 4), load(here, 8), load(here, 12), load(here, 16),
-                    load(here, 20), load(here, 24), load(here, 28), load(here, 32),
-                )  # fmt: skip
+                pairs, top = vectors.load_all(pointer(source, _FIELDS * at), Pairs), four(0.0)
             if has_tangents:
                 place = row * width + at
                 slope, value = load(pointer(asked, 0), place), load(pointer(values, 0), place)
                 gradient = load(pointer(subgradients, 0), place)
-                pairs = _narrowed(pairs, slope, value, gradient, each, now)
-                doubles.store_all(pointer(target, _FIELDS * at), pairs)
+                pairs = narrowed(pairs, slope, value, gradient, 0.0, each, now)
+                vectors.store_all(pointer(target, _FIELDS * at), pairs)
                 top = pairs.least
             else:
                 store(target, at, load(source, at))

@@ -95,9 +95,18 @@ def opened(pull: Array, traits: Traits, now: Round) -> tuple[Pairs, Array]:
 
 
 def narrowed(
-    old: Pairs, slope: Array, value: Array, gradient: Array, traits: Traits, now: Round
+    old: Pairs,
+    slope: Array,
+    value: Array,
+    gradient: Array,
+    shortfall: Array,
+    traits: Traits,
+    now: Round,
 ) -> Pairs:
-    """Take in one more tangent to each f_pj, but for those whose `slope` is NaN."""
+    """Take in one more tangent to each f_pj, but for those whose `slope` is NaN.
+
+    Beyond rounding, f_pj lies at most `shortfall` above the tangent at `slope`.
+    """
     asked, error = slope == slope, now.relative_error
     value = value + traits.penalty * abs(slope)
     gradient = gradient + where(slope < 0.0, -traits.penalty, traits.penalty)
@@ -113,7 +122,7 @@ def narrowed(
     # Two bounds: the level mix of the two lines, and the new one against the triangle inequality.
     turn = right_gradient - left_gradient
     share, drop = right_gradient / turn, left_intercept - right_intercept
-    cone = value * ((1.0 - steepness) / (1.0 + steepness) - error)
+    cone = (value - (value + shortfall) * steepness) / (1.0 + steepness) - value * error
     floor = where(asked, larger(right_intercept + share * drop, cone), 0.0)
 
     # The secant of g is quick on smooth sums, and the tangents' crossing finds a kink.

@@ -6,9 +6,9 @@ import numpy as np
 
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
-from sharpel_gpu.kernels.doubles import LANES, Pointer, four, load, pointer, store, where
 from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen, inlined, inner
 from sharpel_gpu.kernels.median.packing import add_weights, as_doubles, pack, total_weight
+from sharpel_gpu.kernels.vectors import LANES, Pointer, four, load, pointer, store, where
 
 _TASK_ELEMENTS = 2**17
 # Beyond this many values, a better guess saves more than it costs.

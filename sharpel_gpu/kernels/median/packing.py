@@ -1,4 +1,4 @@
-"""The two vector steps of the quickselect that `doubles.py` lacks: integer sums, and packing.
+"""The two vector steps of the quickselect that `vectors.py` lacks: integer sums, and packing.
 
 Weights are int64, but travel in the same vectors as the values, bit for bit.
 """
@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import types
 
 from sharpel_gpu.kernels import simd
-from sharpel_gpu.kernels.doubles import LANES, call, doubles, intrinsic
+from sharpel_gpu.kernels.vectors import LANES, call, doubles, intrinsic
 
 _WORD = ir.IntType(64)
 _WORDS = ir.VectorType(_WORD, LANES)

@@ -5,7 +5,6 @@ import numpy as np
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import lengths, or_one
-from sharpel_gpu.kernels.doubles import LANES, load, pointer, store
 from sharpel_gpu.kernels.jit import aligned_zeros, compiled, frozen, padded
 from sharpel_gpu.kernels.regression.cpu_simplex import (
     CELL_MULTIPLE,
@@ -16,6 +15,7 @@ from sharpel_gpu.kernels.regression.cpu_simplex import (
     polish,
 )
 from sharpel_gpu.kernels.regression.portable import COST_NUDGE, NOT_CONVERGED, irregular
+from sharpel_gpu.kernels.vectors import LANES, load, pointer, store
 
 # Rows are made large, so that even beside a huge cell the others dwarf the nudges.
 _LARGE = float(np.finfo(np.float64).max) ** 0.75

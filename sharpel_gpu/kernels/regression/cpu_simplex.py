@@ -8,7 +8,10 @@ whose sign a step turned, and computed afresh only to prove the last vertex opti
 import math
 from typing import NamedTuple
 
-from sharpel_gpu.kernels.doubles import (
+from sharpel_gpu.kernels.jit import inlined, inner
+from sharpel_gpu.kernels.median.cpu import select
+from sharpel_gpu.kernels.regression.portable import DESCENT_EPSILONS, ZERO_EPSILONS, most_steps
+from sharpel_gpu.kernels.vectors import (
     LANES,
     Pointer,
     bits,
@@ -22,9 +25,6 @@ from sharpel_gpu.kernels.doubles import (
     total,
     where,
 )
-from sharpel_gpu.kernels.jit import inlined, inner
-from sharpel_gpu.kernels.median.cpu import select
-from sharpel_gpu.kernels.regression.portable import DESCENT_EPSILONS, ZERO_EPSILONS, most_steps
 
 #: Rows of cells are padded with zeros to a multiple of this, and rows of scores to one of LANES.
 CELL_MULTIPLE = 2 * LANES

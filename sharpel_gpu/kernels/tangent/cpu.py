@@ -14,10 +14,10 @@ import numpy as np
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import has_spare_threads, parallel_map
 from sharpel_gpu.kernels import ROW_MULTIPLE, SUMMATION_DEPTH, simd
-from sharpel_gpu.kernels.doubles import LANES, pointer, prefetch, store
 from sharpel_gpu.kernels.jit import compiled, frozen, padded
 from sharpel_gpu.kernels.simd import TILE_PAIRS, TILE_PIVOTS, Plan, add_signed_sums, add_tangents
 from sharpel_gpu.kernels.tangent import cpu_lookup
+from sharpel_gpu.kernels.vectors import LANES, pointer, prefetch, store
 
 # Adding up 16 lanes takes four more additions, which keeps within SUMMATION_DEPTH.
 _STRIP_VECTORS = 64
@@ -155,6 +155,9 @@ def _in_tasks(
 ) -> None:
     """Call `run` with some pivots and the first and stop of some columns, to cover every pair."""
     n_columns, n_rows = columns.shape
+    if 0 < columns.size * n_pivots <= _SHORTEST_TASK and n_pivots <= _TASK_PIVOTS:
+        run(slice(None), 0, n_columns)  # Each block of a tall table is such a call.
+        return
     # A large call has tasks to spare, and longer ones fetch their pivots less often.
     elements = min(max(columns.size * n_pivots // 64, _SHORTEST_TASK), _LONGEST_TASK)
     elements = elements if has_spare_threads() else _LONGEST_TASK

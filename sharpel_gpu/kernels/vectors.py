@@ -1,10 +1,10 @@
-"""Four float64 numbers as one Numba value, and pointers to read them through.
+"""Four float64 or 16 float32 numbers as one Numba value, and pointers to read them through.
 
 The auto-vectoriser needs fast-math to vectorise a sum, and then picks the order of the additions
 itself; it is also slow to compile and to enter a short loop. Explicit vectors have none of these
 faults. LLVM maps them onto whatever the CPU has, so sums have the same order on every CPU.
 
-Operators work lane by lane, and a plain number stands for four of itself. Nothing checks bounds.
+Operators work lane by lane, and a plain number stands for itself in each. Nothing checks bounds.
 """
 
 import operator
@@ -22,23 +22,30 @@ intrinsic: Any = _intrinsic
 
 Pointer: TypeAlias = Any
 
-LANES = 4
-_DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
-_FLAGS = ir.VectorType(ir.IntType(1), LANES)
+#: Of float64, and of float32.
+LANES, NARROW_LANES = 4, 16
 
 
-class _Doubles(types.Type):
-    lowered = _DOUBLES
+class _Numbers(types.Type):
+    def __init__(self, name: str, number: Any, element: Any, lanes: int) -> None:
+        super().__init__(name)
+        self.number, self.lowered = number, ir.VectorType(element, lanes)
+        self.numbers, self.flags = self, _Flags(self)
 
 
 class _Flags(types.Type):
-    lowered = _FLAGS
+    def __init__(self, numbers: _Numbers) -> None:
+        super().__init__(f"flags of {numbers}")
+        self.lowered = ir.VectorType(ir.IntType(1), numbers.lowered.count)
+        self.numbers, self.flags = numbers, self
 
 
-doubles, flags = _Doubles("doubles"), _Flags("flags")
+doubles = _Numbers("doubles", types.float64, ir.DoubleType(), LANES)
+floats = _Numbers("floats", types.float32, ir.FloatType(), NARROW_LANES)
+_VECTOR_OF = {types.float64: doubles, types.float32: floats}
 
 
-@register_model(_Doubles)
+@register_model(_Numbers)
 @register_model(_Flags)
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
@@ -67,9 +74,9 @@ def call(builder: Any, name: str, *vectors: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), vectors)
 
 
-def _widened(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+def _widened(context: Any, builder: Any, vector: Any, kinds: Any, values: Any) -> list[Any]:
     return [
-        splat(builder, context.cast(builder, value, kind, types.float64), LANES)
+        splat(builder, context.cast(builder, value, kind, vector.number), vector.lowered.count)
         if isinstance(kind, types.Number)
         else value
         for kind, value in zip(kinds, values, strict=True)
@@ -78,20 +85,21 @@ def _widened(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
 
 def _lanewise(emit: Callable[..., Any]) -> Callable[..., Any]:
     def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return emit(builder, *_widened(context, builder, signature.args, args))
+        vector = signature.return_type.numbers
+        return emit(builder, *_widened(context, builder, vector, signature.args, args))
 
     return build
 
 
-def _define(function: Any, operand: Any, result: Any, emit: Callable[..., Any]) -> None:
+def _define(function: Any, operand: type, result: str, emit: Callable[..., Any]) -> None:
     """Give a Python function or operator of one or two operands its meaning on vectors."""
 
     def infer(first: Any, second: Any = None) -> Any:
-        return result if operand in (first, second) else None
+        vectors = [each for each in (first, second) if isinstance(each, operand)]
+        return getattr(vectors[0], result) if vectors else None
 
     type_callable(function)(lambda _: infer)
-    own = type(operand)
-    for kinds in [(own,), (own, own), (own, types.Number), (types.Number, own)]:
+    for kinds in [(operand,), (operand, operand), (operand, types.Number), (types.Number, operand)]:
         lower_builtin(function, *kinds)(_lanewise(emit))
 
 
@@ -100,20 +108,20 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 
 for _function, _operand, _result, _emit in [
-    (operator.add, doubles, doubles, ir.IRBuilder.fadd),
-    (operator.sub, doubles, doubles, ir.IRBuilder.fsub),
-    (operator.mul, doubles, doubles, ir.IRBuilder.fmul),
-    (operator.truediv, doubles, doubles, ir.IRBuilder.fdiv),
-    (operator.neg, doubles, doubles, ir.IRBuilder.fneg),
-    (abs, doubles, doubles, lambda builder, a: call(builder, "llvm.fabs", a)),
-    (operator.lt, doubles, flags, _comparison("<")),
-    (operator.le, doubles, flags, _comparison("<=")),
-    (operator.gt, doubles, flags, _comparison(">")),
-    (operator.ge, doubles, flags, _comparison(">=")),
-    (operator.eq, doubles, flags, _comparison("==")),
-    (operator.and_, flags, flags, ir.IRBuilder.and_),
-    (operator.or_, flags, flags, ir.IRBuilder.or_),
-    (operator.invert, flags, flags, ir.IRBuilder.not_),
+    (operator.add, _Numbers, "numbers", ir.IRBuilder.fadd),
+    (operator.sub, _Numbers, "numbers", ir.IRBuilder.fsub),
+    (operator.mul, _Numbers, "numbers", ir.IRBuilder.fmul),
+    (operator.truediv, _Numbers, "numbers", ir.IRBuilder.fdiv),
+    (operator.neg, _Numbers, "numbers", ir.IRBuilder.fneg),
+    (abs, _Numbers, "numbers", lambda builder, a: call(builder, "llvm.fabs", a)),
+    (operator.lt, _Numbers, "flags", _comparison("<")),
+    (operator.le, _Numbers, "flags", _comparison("<=")),
+    (operator.gt, _Numbers, "flags", _comparison(">")),
+    (operator.ge, _Numbers, "flags", _comparison(">=")),
+    (operator.eq, _Numbers, "flags", _comparison("==")),
+    (operator.and_, _Flags, "flags", ir.IRBuilder.and_),
+    (operator.or_, _Flags, "flags", ir.IRBuilder.or_),
+    (operator.invert, _Flags, "flags", ir.IRBuilder.not_),
 ]:
     _define(_function, _operand, _result, _emit)
 
@@ -124,11 +132,11 @@ def teach(where: Any, larger: Any, smaller: Any, root: Any) -> None:
     def first_if(symbol: str) -> Callable[..., Any]:
         return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), a, b)
 
-    type_callable(where)(lambda _: lambda chosen, a, b: doubles)
+    type_callable(where)(lambda _: lambda chosen, a, b: chosen.numbers)
     lower_builtin(where, _Flags, types.Any, types.Any)(_lanewise(ir.IRBuilder.select))
-    _define(larger, doubles, doubles, first_if(">"))
-    _define(smaller, doubles, doubles, first_if("<"))
-    _define(root, doubles, doubles, lambda builder, a: call(builder, "llvm.sqrt", a))
+    _define(larger, _Numbers, "numbers", first_if(">"))
+    _define(smaller, _Numbers, "numbers", first_if("<"))
+    _define(root, _Numbers, "numbers", lambda builder, a: call(builder, "llvm.sqrt", a))
 
 
 def _keep_loops(builder: Any) -> None:
@@ -150,30 +158,32 @@ def pointer(_: Any, array: Any, offset: Any) -> Any:
     return types.CPointer(array.dtype)(array, types.intp), build
 
 
-def _address(builder: Any, start: Any, offset: Any) -> Any:
+def _address(builder: Any, start: Any, offset: Any, vector: Any) -> Any:
     _keep_loops(builder)
-    return builder.bitcast(builder.gep(start, [offset]), _DOUBLES.as_pointer())
+    return builder.bitcast(builder.gep(start, [offset]), vector.lowered.as_pointer())
 
 
 @intrinsic
 def load(_: Any, start: Any, offset: Any) -> Any:
-    """Read start[offset : offset + 4]."""
+    """Read a vector from start[offset] on."""
+    vector = _VECTOR_OF[start.dtype]
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.load(_address(builder, *args), align=8)
+        return builder.load(_address(builder, args[0], args[1], vector), align=4)
 
-    return doubles(types.CPointer(types.float64), types.intp), build
+    return vector(start, types.intp), build
 
 
 @intrinsic
-def store(_: Any, start: Any, offset: Any, vector: Any) -> Any:
-    """Write start[offset : offset + 4]."""
+def store(_: Any, start: Any, offset: Any, given: Any) -> Any:
+    """Write a vector from start[offset] on."""
+    vector = _VECTOR_OF[start.dtype]
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        (value,) = _widened(context, builder, [vector], args[2:])
-        builder.store(value, _address(builder, *args[:2]), align=8)
+        (value,) = _widened(context, builder, vector, [given], args[2:])
+        builder.store(value, _address(builder, args[0], args[1], vector), align=4)
 
-    return types.none(types.CPointer(types.float64), types.intp, vector), build
+    return types.none(start, types.intp, given), build
 
 
 @intrinsic
@@ -193,17 +203,39 @@ def prefetch(_: Any, start: Any, offset: Any) -> Any:
 @intrinsic
 def store_all(_: Any, start: Any, vectors: Any) -> Any:
     """Write a tuple of vectors, one after the other."""
+    vector = _VECTOR_OF[start.dtype]
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
         for at, value in enumerate(cgutils.unpack_tuple(builder, args[1], len(vectors))):
-            builder.store(value, _address(builder, args[0], ir.IntType(64)(LANES * at)), align=8)
+            offset = ir.IntType(64)(vector.lowered.count * at)
+            builder.store(value, _address(builder, args[0], offset, vector), align=4)
 
     return types.none(start, vectors), build
 
 
 @intrinsic
+def load_all(_: Any, start: Any, kind: Any) -> Any:
+    """Read what `store_all` wrote of a named tuple, whose class is `kind`."""
+    vector, count = _VECTOR_OF[start.dtype], len(kind.instance_class._fields)
+    result = types.NamedUniTuple(vector, count, kind.instance_class)
+
+    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        offsets = (ir.IntType(64)(vector.lowered.count * at) for at in range(count))
+        found = [builder.load(_address(builder, args[0], at, vector), align=4) for at in offsets]
+        return context.make_tuple(builder, result, found)
+
+    return result(start, kind), build
+
+
+@intrinsic
+def sixteen(_: Any, number: Any) -> Any:
+    """Return `number` in each lane of float32."""
+    return floats(number), _lanewise(lambda _, vector: vector)
+
+
+@intrinsic
 def four(_: Any, number: Any) -> Any:
-    """Return `number` in each lane."""
+    """Return `number` in each lane of float64."""
     return doubles(number), _lanewise(lambda _, vector: vector)
 
 
@@ -222,7 +254,7 @@ def copysign(_: Any, size: Any, sign: Any) -> Any:
 @intrinsic
 def where(_: Any, chosen: Any, a: Any, b: Any) -> Any:
     """Return `a` in the chosen lanes, and `b` in the others."""
-    return doubles(chosen, a, b), _lanewise(ir.IRBuilder.select)
+    return chosen.numbers(chosen, a, b), _lanewise(ir.IRBuilder.select)
 
 
 @intrinsic
