@@ -56,7 +56,7 @@ def block_elements(array: Array) -> int:
     return (
         DEVICE_BLOCK_ELEMENTS
         if array_api_compat.is_cupy_array(array)
-        else 2 * batch_elements(array)
+        else 4 * batch_elements(array)
     )
 
 

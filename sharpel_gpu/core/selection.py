@@ -203,6 +203,8 @@ def table_medians(table: Table, segments: Segments, *, bracket: bool = True) -> 
         return by_whole_columns(table, lambda which: sorted_medians(table, segments, which))
     # This size makes the sample and the gathered values about equally many.
     size = int(2 * table.n_rows ** (2 / 3))
+    if has_quick_medians(table):  # Only the sample is sorted then, so a smaller one is better.
+        size //= 2
     return in_batches(
         lambda which: _bracketed_medians(table, segments, which, size),
         table.n_columns,

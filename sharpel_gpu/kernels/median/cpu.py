@@ -10,7 +10,7 @@ from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen, inlined, in
 from sharpel_gpu.kernels.median.packing import add_weights, as_doubles, pack, total_weight
 from sharpel_gpu.kernels.vectors import LANES, Pointer, four, load, pointer, store, where
 
-_TASK_ELEMENTS = 2**17
+_TASK_ELEMENTS = 2**16
 # Beyond this many values, a better guess saves more than it costs.
 _LEAST_FOR_NINE = 96
 # Beyond this many, a sample brackets the medians first, by so many standard deviations of its own.

@@ -8,15 +8,17 @@ from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import DType
 from sharpel_gpu.kernels import ROW_MULTIPLE
-from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen
+from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen, inner
 from sharpel_gpu.kernels.median.packing import add_weights, as_doubles, pack, total_weight
-from sharpel_gpu.kernels.vectors import LANES, four, load, pointer, store, total, where
+from sharpel_gpu.kernels.vectors import LANES, four, load, pointer, prefetch, store, total, where
 
 _TASK_ELEMENTS = 2**18
 # Each lane adds up 16 terms of a strip, as in NumPy's pairwise sum.
 _SUM_STRIP = 128
 # The scores of as many rows stay in the L1 cache, and their cells are read in long runs.
 _DEFLATION_STRIP = 256
+# A CPU's own prefetcher stops at the end of each page, so long runs ask for the next one.
+_AHEAD = 512
 
 
 def _in_tasks(run: Callable[[slice], None], count: int, elements_each: int) -> None:
@@ -38,6 +40,7 @@ def _absolute_sums(
         for top in range(0, whole, _SUM_STRIP):
             first = second = four(0.0)
             for i in range(top, min(top + _SUM_STRIP, whole), 2 * LANES):
+                prefetch(y, i + _AHEAD)
                 first = first + abs(load(y, i) - slope * load(x, i))
                 second = second + abs(load(y, i + LANES) - slope * load(x, i + LANES))
             # Kahan's sum: ties between pivots are judged to within a few roundings.
@@ -60,12 +63,22 @@ def absolute_sums(columns: np.ndarray, pivot_columns: np.ndarray, slopes: np.nda
     return sums
 
 
+@inner
+def _fetch_ahead(columns: np.ndarray, start: int) -> None:
+    for at in range(0, _SUM_STRIP, 2 * LANES):
+        prefetch(pointer(columns, start + _AHEAD), at)
+
+
 @compiled
 def _divide(columns: np.ndarray, norms: np.ndarray, result: np.ndarray) -> None:
-    for j in range(columns.shape[0]):
+    n_columns, n_rows = columns.shape
+    for j in range(n_columns):
         norm = norms[j]
-        for i in range(columns.shape[1]):
-            result[j, i] = columns[j, i] / norm
+        for top in range(0, n_rows, _SUM_STRIP):
+            _fetch_ahead(columns, j * n_rows + top)
+            cells, quotients = columns[j, top : top + _SUM_STRIP], result[j, top:]
+            for i in range(cells.size):
+                quotients[i] = cells[i] / norm
 
 
 def normalised(columns: np.ndarray, norms: np.ndarray, dtype: DType) -> np.ndarray:
@@ -79,7 +92,7 @@ def normalised(columns: np.ndarray, norms: np.ndarray, dtype: DType) -> np.ndarr
 
 def square_sums(columns: np.ndarray) -> np.ndarray:
     """Evaluate the primitive; see `sharpel_gpu.kernels.square_sums`."""
-    return (columns[:, None, :] @ columns[:, :, None])[:, 0, 0]
+    return np.einsum("ji,ji->j", columns, columns)  # A few matrix products would hold the GIL.
 
 
 @compiled
@@ -101,6 +114,7 @@ def _deflate(
         for j in range(n_columns):
             cells, loading = pointer(columns, j * n_rows + top), pointer(direction, 0)[j]
             for i in range(0, whole, LANES):
+                prefetch(cells, i + 2 * n_rows)
                 store(scores, i, load(scores, i) + loading * load(cells, i))
             for i in range(whole, count):
                 scores[i] += loading * cells[i]
@@ -142,6 +156,7 @@ def _clip(
         kept, heavy = pointer(values, j * pitch), pointer(kept_weights, j * pitch)
         count, lower, higher = 2, four(0.0), four(0.0)
         for i in range(0, whole, LANES):
+            prefetch(cells, i + _AHEAD)
             value = load(cells, i) / load(bottoms, i) if divisors.size else load(cells, i)
             weight, is_above = load(bits, i), value > low
             stays = is_above & (value < high)
