@@ -29,7 +29,8 @@ _TIGHT, _CLEARLY_BETTER = 0.45, 0.92
 # A tight cluster can lower a level by this factor. A rival beyond it holds a cluster itself.
 _MOST_FLATTERY = 2.0
 _TRIAL_ROUNDS = 3
-_SAME_ROWS = 0.9
+# Starts are alike with this share of rows in common, and this sum of squared sines between them.
+_SAME_ROWS, _SAME_SUBSPACE = 0.9, 0.02
 # A regular group has enough rows to reach this quantile of a column.
 _GROUP_QUANTILE = 0.85
 _REJECTED_SQUARE = 4.0
@@ -90,6 +91,7 @@ def _subspace(name: str, clipped: Array, weights: Array, size: int) -> tuple[Arr
 class _Start(NamedTuple):
     factors: Array  # (n, q)
     kept: Array  # (n,), ones and zeros
+    directions: Array  # (q, m), orthonormal
 
 
 def _concentrated(name: str, sample: Sample, clipped: Array, size: int) -> _Start:
@@ -104,22 +106,27 @@ def _concentrated(name: str, sample: Sample, clipped: Array, size: int) -> _Star
         kept = best_share(distances, weights, _CONCENTRATED_SHARE)
         center, axes = axes_of(clipped, weights * kept, size)
         directions = axes.directions[:size, :]
-    return _Start((clipped - center) @ directions.T, kept)
+    return _Start((clipped - center) @ directions.T, kept, directions)
+
+
+def _are_alike(start: _Start, other: _Start, weights: Array) -> bool:
+    xp, own = namespace(weights), weights * start.kept
+    outside = start.directions - start.directions @ other.directions.T @ other.directions
+    shares_rows = float(own @ other.kept) >= _SAME_ROWS * float(xp.sum(own))
+    return shares_rows and float(xp.sum(outside * outside)) < _SAME_SUBSPACE
 
 
 def _distinct(starts: list[_Start], weights: Array) -> list[_Start]:
-    """Leave out a start that has come to the rows of an earlier one: it would end alike."""
+    """Leave out a start that has come to the rows and the subspace of an earlier one."""
     found: list[_Start] = []
     for start in starts:
-        own = weights * start.kept
-        enough = _SAME_ROWS * float(namespace(own).sum(own))
-        if all(float(own @ other.kept) < enough for other in found):
+        if not any(_are_alike(start, other, weights) for other in found):
             found.append(start)
     return found
 
 
 def _tried(start: _Start, sample: Sample) -> State:
-    state = rounds.begun(sample, *start)
+    state = rounds.begun(sample, start.factors, start.kept)
     for _ in range(_TRIAL_ROUNDS):
         state = rounds.advanced(sample, state, _CONCENTRATED_SHARE)[0]
     return state
