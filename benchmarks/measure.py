@@ -19,6 +19,7 @@ from sharpel_gpu import fit_line, kernels, project
 from sharpel_gpu._execution import threads
 from sharpel_gpu.core.sharpel import line
 from sharpel_gpu.kernels import simd
+from sharpel_gpu.kernels.sieve.cpu import Sieve
 from sharpel_gpu.kernels.tangent import cpu
 from sharpel_gpu.kernels.vectors import load, multiply_add, pointer, total
 
@@ -83,7 +84,7 @@ class Session:
 def load_kernels() -> None:
     """Compile or load the CPU kernels, in both precisions, so that no timing includes that."""
     rows = np.random.default_rng(0).normal(size=(300, 60))
-    for each in (rows, rows + 1e5):
+    for each in (rows, rows + 1e5, rows.T, np.tile(rows[:, :2], (120, 1))):  # also wide, and tall
         fit_line(each, device="cpu")
     kernels.deflated(rows, rows[:, 0])
     project(rows, rows[:2])
@@ -120,14 +121,16 @@ class Work:
 
     tangent_elements: int = 0
     origin_elements: int = 0
+    sifted_elements: int = 0  # of tangents in integers, but for those at slope zero
     pivots_sorted: int = 0
-    kernel_seconds: float = 0.0  # in the two kernels
+    kernel_seconds: float = 0.0  # in the kernels of floats
+    sieve_seconds: float = 0.0
     seconds: float = 0.0
 
 
 def inspected(call: Callable[[], Any]) -> Work:
     """Run a fit on one thread, and count its kernels' work and its sorted pivots."""
-    work, solve = Work(), line.solve_pivots
+    work, solve, sieve = Work(), line.solve_pivots, Sieve.__call__
 
     def clocked(kernel: Callable[..., Any], *args: Any) -> Any:
         result, seconds = _once(lambda: kernel(*args))
@@ -142,12 +145,19 @@ def inspected(call: Callable[[], Any]) -> Work:
         work.origin_elements += columns.size * len(pivots)
         return clocked(cpu.origin_pulls, columns, pivots)
 
+    def sifted(own: Sieve, pivots: np.ndarray, traits: Any, rounds: Any, advance: Any) -> Any:
+        work.sifted_elements += 2 * own._words.size * len(pivots) * (len(rounds) - 1)
+        result, seconds = _once(lambda: sieve(own, pivots, traits, rounds, advance))
+        work.sieve_seconds += seconds
+        return result
+
     def counted_solve(table: Any, pivots: list[int], *args: Any, **kwargs: Any) -> Any:
         work.pivots_sorted += len(pivots)
         return solve(table, pivots, *args, **kwargs)
 
     with (
         mock.patch.multiple(kernels, tangents=tangents, origin_pulls=origin_pulls),
+        mock.patch.object(Sieve, "__call__", sifted),
         mock.patch.object(line, "solve_pivots", counted_solve),
         mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
     ):

@@ -148,13 +148,14 @@ def _speed_row(outcome: Outcome, session: Session) -> list[str]:
 
 def _work_row(outcome: Outcome, peak: float) -> list[str]:
     case, work = outcome.case, outcome.work
-    passes = work.tangent_elements / (case.k * case.rows.size * case.rows.shape[1])
+    a_pass = case.k * case.rows.size * case.rows.shape[1]
     multiply_adds = _TANGENT_MULTIPLY_ADDS * work.tangent_elements + work.origin_elements
     return [
         case.label,
-        f"{passes:.1f}",
+        f"{work.sifted_elements / a_pass:.1f}",
+        f"{work.tangent_elements / a_pass:.1f}",
         f"{work.pivots_sorted / case.k:.1f}",
-        f"{work.kernel_seconds / work.seconds:.0%}",
+        f"{(work.kernel_seconds + work.sieve_seconds) / work.seconds:.0%}",
         f"{multiply_adds / work.kernel_seconds / peak:.0%}" if multiply_adds else "",
     ]
 
@@ -189,7 +190,14 @@ def fits(session: Session, options: argparse.Namespace, contenders: Collection[s
     peak = multiply_adds_per_second()
     print_table(
         f"Work for each line: {cpu_name()}, one thread",
-        ["Table", "Passes", "Pivots sorted", "Kernels' time", "Of multiply-add peak"],
+        [
+            "Table",
+            "Passes sifted",
+            "Passes in floats",
+            "Pivots sorted",
+            "Kernels' time",
+            "Of multiply-add peak",
+        ],
         (_work_row(outcome, peak) for outcome in outcomes),
     )
     plot(outcomes, options.figure)

@@ -6,6 +6,9 @@ import pytest
 
 from sharpel_gpu import kernels
 from sharpel_gpu.kernels import simd
+from sharpel_gpu.kernels.median.weights import integer_weights
+from sharpel_gpu.kernels.narrowing import cpu as cpu_narrowing
+from sharpel_gpu.kernels.narrowing import portable as portable_narrowing
 from sharpel_gpu.kernels.sweep import cpu as cpu_sweep
 from sharpel_gpu.kernels.sweep import portable as portable_sweep
 from sharpel_gpu.kernels.tangent import cpu, cpu_lookup, portable
@@ -115,15 +118,24 @@ def test_long_sums_stay_within_a_few_roundings():
 
 
 @pytest.mark.parametrize("n", [1, 4, 203])
-@pytest.mark.parametrize("divides", [False, True])
-def test_clipped_segments_keep_their_weights_on_the_right_side(rng, n, divides):
-    columns, weights = rng.integers(-6, 7, (5, n)).astype(float), rng.integers(2**50, size=n)
-    divisors = rng.choice([-2.0, 1.0, 3.0], n) if divides else None
+@pytest.mark.parametrize("divide", [False, True])
+@pytest.mark.parametrize("body", [cpu_narrowing, portable_narrowing])
+def test_clipped_segments_keep_their_weights_on_the_right_side(rng, body, n, divide):
+    columns, by = rng.integers(-6, 7, (5, n)).astype(float), rng.choice([-2.0, 0.0, 1.0, 3.0], n)
     low, high = np.array([[-1, 0, 2, -np.inf, -9], [3, 0, 2.5, np.inf, -8]])
-    ratios = columns / divisors if divides else columns
-    for body in (cpu_sweep, portable_sweep):
-        values, kept = body.clipped(columns, divisors, weights, low, high)
-        for j, whole in enumerate(np.clip(ratios, low[:, None], high[:, None])):
-            assert kept[j].sum() == weights.sum()
-            for value in set(whole):
-                assert kept[j, values[j] == value].sum() == weights[whole == value].sum()
+    ratios, weights = columns / np.where(by * divide, by, 1), integer_weights(np.abs(by), 777.0)
+    values, kept = body.clipped(columns, by, 777.0, low, high, divide=divide)
+    for j, whole in enumerate(np.clip(ratios, low[:, None], high[:, None])):
+        assert kept[j].sum() == weights.sum()
+        for value in set(whole):
+            assert kept[j, values[j] == value].sum() == weights[whole == value].sum()
+
+
+@pytest.mark.parametrize("body", [cpu_narrowing, portable_narrowing])
+def test_rows_are_drawn_in_proportion_to_their_weights(body):
+    by = np.array([0, -2.0, 0, 6, 2, 0])
+    columns = (by * np.arange(6))[None]
+    (found,) = body.drawn(columns, by, 20.0, 199, divide=True)  # This block has half of the weight.
+    np.testing.assert_allclose(np.bincount(found.astype(int), minlength=6), 10 * abs(by), atol=1)
+    assert set(found) == {1, 3, 4}
+    assert body.drawn(columns, 0 * by, 20.0, 199, divide=True).shape == (1, 0)

@@ -1,6 +1,5 @@
 """What lies behind the door: a table that can be fitted, or mapped row by row, whatever it was."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -9,14 +8,13 @@ from sharpel_gpu._execution.devices import Job, Placement
 from sharpel_gpu._execution.table import Table
 from sharpel_gpu._input.cells import count_bad_cells
 from sharpel_gpu._input.frames import telling_labels
-from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace
+from sharpel_gpu._support.arrays import Array, DType, full, namespace, strata
 from sharpel_gpu.core.statistics import column_norms
 
 Result = TypeVar("Result")
 
 # Sums of residuals reach a few times the sum of the data.
 _SUM_HEADROOM = 8
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 class RowMap(NamedTuple):
@@ -113,16 +111,14 @@ class Data(ABC):
             rows = self._wide_rows_at(positions)
             ones = full(rows.shape[:1], 1.0, rows)
             return rows, ones if weights is None else xp.take(weights, positions)
-        # One row from each stratum, at an irrational jitter, which periodic data cannot match.
-        strata = xp.astype(arange(size, like), like.dtype)
-        shares = (strata + strata * _GOLDEN_RATIO % 1.0) / size
+        shares = strata(size, like)
         if weights is None:
             positions = xp.astype(shares * self.shape[0], xp.int64)
         else:
             cumulative = xp.cumulative_sum(xp.astype(weights / xp.sum(weights) * 2.0**60, xp.int64))
             targets = xp.astype(shares * float(cumulative[-1]), xp.int64)
             positions = xp.searchsorted(cumulative[:-1], targets, side="right")
-        return self._wide_rows_at(positions), xp.ones_like(strata)
+        return self._wide_rows_at(positions), xp.ones_like(shares)
 
     def _wide_rows_at(self, positions: Array | None) -> Array:
         xp, rows = namespace(self._like()), self._rows_at(positions)

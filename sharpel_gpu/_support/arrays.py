@@ -13,6 +13,9 @@ DType: TypeAlias = Any
 Namespace: TypeAlias = Any
 
 
+#: Irrational, so that periodic data cannot line up with the points of `strata`.
+JITTER = (1 + math.sqrt(5)) / 2
+
 _namespaces: dict[type, Namespace] = {}
 
 
@@ -101,6 +104,12 @@ def first_true(mask: Array) -> Array:
 def first_largest(values: Array) -> Array:
     """Return where each segment (last axis) first takes its largest value."""
     return first_true(values == namespace(values).max(values, axis=-1, keepdims=True))
+
+
+def strata(count: int, like: Array) -> Array:
+    """Return a point from each of `count` equal parts of [0, 1), in the dtype of `like`."""
+    starts = namespace(like).astype(arange(count, like), like.dtype)
+    return (starts + starts * JITTER % 1.0) / max(count, 1)
 
 
 def or_one(divisor: Array) -> Array:

@@ -33,7 +33,7 @@ from sharpel_gpu._support.arrays import (
     to_numpy,
 )
 from sharpel_gpu.core.median import segment_medians
-from sharpel_gpu.kernels.median.weights import WHOLE, integer_weights, tie_slack
+from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 
 # Up to this many rows, sorting whole columns is as quick.
 _LEAST_ROWS_TO_BRACKET = 1024
@@ -44,7 +44,6 @@ _COPIES_OF_A_BATCH, _LEAST_AT_ONCE = 4, 4
 
 # Half the bracket, in standard deviations of the sample median's rank: one miss in 16,000.
 _BRACKET_SIGMAS = 4.0
-_GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 
 
 def has_quick_medians(table: Table) -> bool:
@@ -84,11 +83,14 @@ class Segments:
         columns = take_columns(block, which)
         return columns if self.pivot is None else ratios(columns, block.columns[self.pivot, :])
 
+    def by(self, block: Block) -> Array:
+        """Return the pivot column, or else the rows' own weights."""
+        return row_weights(block) if self.pivot is None else block.columns[self.pivot, :]
+
     def weights(self, block: Block) -> Array:
         """Return the weights of the rows."""
-        if self.pivot is None:
-            return row_weights(block)
-        return namespace(block.columns).abs(block.columns[self.pivot, :])
+        by = self.by(block)
+        return by if self.pivot is None else namespace(by).abs(by)
 
     def collect(
         self, table: Table, which: slice | Array, function: Callable[..., Arrays], *args: Any
@@ -108,21 +110,8 @@ def _read(block: Block, segments: Segments, which: slice) -> Arrays:
 
 
 def _sample(block: Block, segments: Segments, which: slice, size: int) -> Arrays:
-    """Draw this block's share of `size` rows, each with a chance in proportion to its weight."""
-    xp = namespace(block.columns)
-    weights = segments.weights(block)
-    cumulative = xp.cumulative_sum(integer_weights(weights, segments.total), axis=0)
-    block_weight = int(cumulative[-1])
-    count = -(-block_weight * size // WHOLE)
-    strata = xp.astype(arange(count, weights), weights.dtype)
-    # An irrational jitter, so that periodic data cannot line up with the strata.
-    shares = (strata + strata * _GOLDEN_RATIO % 1.0) / max(count, 1)
-    targets = xp.astype(shares * float(block_weight), xp.int64)
-    rows = xp.searchsorted(cumulative[:-1], targets, side="right")
-    drawn = xp.take(block.columns[which, :], rows, axis=1)
-    if segments.pivot is None:
-        return (drawn,)
-    return (ratios(drawn, xp.take(block.columns[segments.pivot, :], rows)),)
+    columns, by, divide = block.columns[which, :], segments.by(block), segments.pivot is not None
+    return (kernels.drawn(columns, by, segments.total, size, divide=divide),)
 
 
 def _weight_where(mask: Array, weights: Array) -> Array:
@@ -131,9 +120,8 @@ def _weight_where(mask: Array, weights: Array) -> Array:
 
 
 def _inside(block: Block, segments: Segments, which: slice, low: Array, high: Array) -> Arrays:
-    divisors = None if segments.pivot is None else or_one(block.columns[segments.pivot, :])
-    weights = integer_weights(segments.weights(block), segments.total)
-    return kernels.clipped(block.columns[which, :], divisors, weights, low, high)
+    columns, by, divide = block.columns[which, :], segments.by(block), segments.pivot is not None
+    return kernels.clipped(columns, by, segments.total, low, high, divide=divide)
 
 
 def _outside(block: Block, segments: Segments, which: Array, low: Array, high: Array) -> Arrays:

@@ -193,25 +193,40 @@ def deflated(columns: Array, direction: Array) -> Array:
     return _bodies("sweep", columns, has_cuda=False).deflated(columns, direction)
 
 
-def clipped(
-    columns: Array, divisors: Array | None, weights: Array, low: Array, high: Array
-) -> tuple[Array, Array]:
-    """Shorten the segments columns / divisors, by moving what lies outside a bracket to its edge.
+def drawn(columns: Array, by: Array, total: float, size: int, *, divide: bool) -> Array:
+    """Draw a block's share of `size` rows, each with a chance in proportion to its weight.
 
     Parameters
     ----------
     columns : array of shape (c, n), in the widest float
-    divisors : array of shape (n,), or None for ones
-    weights : int64 array of shape (n,)
-    low, high : arrays of shape (c,)
+    by : array of shape (n,)
+        Its sizes are the weights, which add up to `total` over all blocks.
+    divide : bool
+        Whether the values are the ratios to `by`, and not the cells.
+
+    Returns
+    -------
+    values : array of shape (c, s)
+    """
+    body = _bodies("narrowing", columns, has_cuda=False)
+    return body.drawn(columns, by, total, size, divide=divide)
+
+
+def clipped(
+    columns: Array, by: Array, total: float, low: Array, high: Array, *, divide: bool
+) -> tuple[Array, Array]:
+    """Shorten the segments of `drawn`, by moving what lies outside a bracket onto its edge.
+
+    `low` and `high` have shape (c,).
 
     Returns
     -------
     values, weights : arrays of shape (c, 2 + s)
-        `low`, `high`, the values strictly between them, and padding of weight zero.
+        `low`, `high`, the values strictly between them, and padding of weight zero. The weights
+        are those of `median.weights.integer_weights`.
     """
-    body = _bodies("sweep", columns, has_cuda=False)
-    return body.clipped(columns, divisors, weights, low, high)
+    body = _bodies("narrowing", columns, has_cuda=False)
+    return body.clipped(columns, by, total, low, high, divide=divide)
 
 
 def selects_medians(like: Array) -> bool:

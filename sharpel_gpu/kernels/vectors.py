@@ -24,6 +24,8 @@ Pointer: TypeAlias = Any
 
 #: Of float64, and of float32.
 LANES, NARROW_LANES = 4, 16
+#: How many float64 to `prefetch` ahead in a long run: a CPU's own foresight ends with each page.
+AHEAD = 512
 
 
 class _Numbers(types.Type):

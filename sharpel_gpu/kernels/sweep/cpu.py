@@ -9,16 +9,22 @@ from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import DType
 from sharpel_gpu.kernels import ROW_MULTIPLE
 from sharpel_gpu.kernels.jit import aligned_empty, compiled, frozen, inner
-from sharpel_gpu.kernels.median.packing import add_weights, as_doubles, pack, total_weight
-from sharpel_gpu.kernels.vectors import LANES, four, load, pointer, prefetch, store, total, where
+from sharpel_gpu.kernels.vectors import (
+    AHEAD,
+    LANES,
+    four,
+    load,
+    pointer,
+    prefetch,
+    store,
+    total,
+)
 
 _TASK_ELEMENTS = 2**18
 # Each lane adds up 16 terms of a strip, as in NumPy's pairwise sum.
 _SUM_STRIP = 128
 # The scores of as many rows stay in the L1 cache, and their cells are read in long runs.
 _DEFLATION_STRIP = 256
-# A CPU's own prefetcher stops at the end of each page, so long runs ask for the next one.
-_AHEAD = 512
 
 
 def _in_tasks(run: Callable[[slice], None], count: int, elements_each: int) -> None:
@@ -40,7 +46,7 @@ def _absolute_sums(
         for top in range(0, whole, _SUM_STRIP):
             first = second = four(0.0)
             for i in range(top, min(top + _SUM_STRIP, whole), 2 * LANES):
-                prefetch(y, i + _AHEAD)
+                prefetch(y, i + AHEAD)
                 first = first + abs(load(y, i) - slope * load(x, i))
                 second = second + abs(load(y, i + LANES) - slope * load(x, i + LANES))
             # Kahan's sum: ties between pivots are judged to within a few roundings.
@@ -66,7 +72,7 @@ def absolute_sums(columns: np.ndarray, pivot_columns: np.ndarray, slopes: np.nda
 @inner
 def _fetch_ahead(columns: np.ndarray, start: int) -> None:
     for at in range(0, _SUM_STRIP, 2 * LANES):
-        prefetch(pointer(columns, start + _AHEAD), at)
+        prefetch(pointer(columns, start + AHEAD), at)
 
 
 @compiled
@@ -136,60 +142,3 @@ def deflated(columns: np.ndarray, direction: np.ndarray) -> np.ndarray:
 
     _in_tasks(run, columns.shape[1], len(columns))
     return result
-
-
-@compiled
-def _clip(
-    columns: np.ndarray,
-    divisors: np.ndarray,
-    weights: np.ndarray,
-    edges: np.ndarray,
-    values: np.ndarray,
-    kept_weights: np.ndarray,
-) -> int:
-    """Fill the rows of `values` and `kept_weights`, and return how far. `divisors` may be empty."""
-    (n_columns, n_rows), pitch, longest = columns.shape, values.shape[1], 2
-    whole, bottoms = n_rows - n_rows % LANES, pointer(divisors, 0)
-    bits = as_doubles(pointer(weights, 0))
-    for j in range(n_columns):
-        cells, low, high = pointer(columns, j * n_rows), edges[0, j], edges[1, j]
-        kept, heavy = pointer(values, j * pitch), pointer(kept_weights, j * pitch)
-        count, lower, higher = 2, four(0.0), four(0.0)
-        for i in range(0, whole, LANES):
-            prefetch(cells, i + _AHEAD)
-            value = load(cells, i) / load(bottoms, i) if divisors.size else load(cells, i)
-            weight, is_above = load(bits, i), value > low
-            stays = is_above & (value < high)
-            lower = add_weights(lower, where(is_above, 0.0, weight))
-            higher = add_weights(higher, where(is_above & ~stays, weight, 0.0))
-            pack(kept, count, stays, value)
-            count = pack(as_doubles(heavy), count, stays, weight)
-        kept[0], kept[1], heavy[0], heavy[1] = low, high, total_weight(lower), total_weight(higher)
-        for i in range(whole, n_rows):
-            last = cells[i] / bottoms[i] if divisors.size else cells[i]
-            if low < last < high:
-                kept[count], heavy[count], count = last, weights[i], count + 1
-            else:
-                heavy[int(last > low)] += weights[i]
-        heavy[pitch - 1], longest = count, max(longest, count)
-    for j in range(n_columns):
-        for i in range(kept_weights[j, pitch - 1], longest):
-            values[j, i], kept_weights[j, i] = values[j, 1], 0
-    return longest
-
-
-def clipped(
-    columns: np.ndarray,
-    divisors: np.ndarray | None,
-    weights: np.ndarray,
-    low: np.ndarray,
-    high: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Evaluate the primitive; see `sharpel_gpu.kernels.clipped`."""
-    # Room for every cell, though few of its pages are touched; the last entry holds a row's count.
-    shape = len(columns), 2 + columns.shape[1] + LANES + 1
-    values, kept_weights = np.empty(shape), np.empty(shape, np.int64)
-    inputs = columns, np.empty(0) if divisors is None else divisors
-    edges = frozen(np.stack([low, high]))
-    count = _clip(*map(frozen, inputs), frozen(weights, np.int64), edges, values, kept_weights)
-    return values[:, :count].copy(), kept_weights[:, :count].copy()

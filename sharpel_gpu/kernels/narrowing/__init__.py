@@ -1,0 +1,1 @@
+"""The bodies of `kernels.drawn` and `kernels.clipped`, which narrow a tall table's medians."""
