@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sharpel_gpu.kernels.vectors import NARROW_LANES, floats, intrinsic, shuffle, splat
+from sharpel_gpu.kernels.vectors import NARROW_LANES, call, floats, intrinsic, shuffle, splat
 
 #: The pivots of one call.
 TILE_PIVOTS = 4
@@ -41,6 +41,16 @@ def _both_rows(builder: Any, cells: Any) -> Any:
     return builder.add(builder.ashr(words, half), builder.ashr(builder.shl(words, half), half))
 
 
+def _in_every_lane(builder: Any, word: Any) -> Any:
+    """Repeat a pivot's two cells.
+
+    The fence emits nothing. It hides the 16-bit lanes from LLVM, which would spend a shuffle on
+    them where a load can broadcast for free.
+    """
+    copies = splat(builder, builder.bitcast(word, ir.FloatType()), NARROW_LANES)
+    return builder.bitcast(call(builder, "llvm.arithmetic.fence", copies), _CELLS)
+
+
 def _add_up(
     builder: Any, args: Any, pivots: range, fields: int, terms: Callable[[Any, Any, int], Any]
 ) -> None:
@@ -57,8 +67,7 @@ def _add_up(
             y, slots = builder.load(_at(builder, panel, _CELLS, loop.index), align=4), iter(narrow)
             for pivot in pivots:
                 place = builder.add(builder.mul(loop.index, _INDEX(TILE_PIVOTS)), _INDEX(pivot))
-                word = builder.load(builder.gep(words, [place]))
-                x = builder.bitcast(splat(builder, word, NARROW_LANES), _CELLS)
+                x = _in_every_lane(builder, builder.load(builder.gep(words, [place])))
                 chosen, *added = terms(x, y, pivot)
                 for cells, slot in zip(added, slots, strict=False):
                     term = builder.select(chosen, cells, _same(_CELLS, 0))
@@ -117,7 +126,7 @@ def sums_where_above(
             cell = builder.ashr(y, _same(_CELLS, BLUR.bit_length() - 1))
             return builder.icmp_signed(">", fitted, cell), x, y
 
-        for pivots in _groups(TILE_PIVOTS if bits.literal_value == 512 else 1):
+        for pivots in _groups(bits.literal_value // 128):
             _add_up(builder, args, pivots, 2, terms)
 
     return types.none(panel, words, types.intp, sums, slopes, bits), build
