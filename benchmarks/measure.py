@@ -84,7 +84,11 @@ class Session:
 def load_kernels() -> None:
     """Compile or load the CPU kernels, in both precisions, so that no timing includes that."""
     rows = np.random.default_rng(0).normal(size=(300, 60))
-    for each in (rows, rows + 1e5, rows.T, np.tile(rows[:, :2], (120, 1))):  # also wide, and tall
+    tall, noise = (
+        np.tile(rows[:, :2], (120, 1)),
+        np.random.default_rng(0).standard_t(2, (1000, 200)),
+    )
+    for each in (rows, rows + 1e5, rows.T, tall, noise):
         fit_line(each, device="cpu")
     kernels.deflated(rows, rows[:, 0])
     project(rows, rows[:2])

@@ -12,7 +12,13 @@ import numpy as np
 from sharpel_gpu._execution.table import Table, narrowed
 from sharpel_gpu._support.arrays import Array, or_one
 from sharpel_gpu.core.selection import by_whole_columns, has_quick_medians
-from sharpel_gpu.core.sharpel.bounds import relative_penalties, round_of, strides_of, sum_of_others
+from sharpel_gpu.core.sharpel.bounds import (
+    ignore,
+    relative_penalties,
+    round_of,
+    strides_of,
+    sum_of_others,
+)
 
 # With fewer pivots, rounding the table and solving a favourite cost as much as they save.
 _LEAST_PIVOTS, _LEAST_ROWS = 128, 12
@@ -33,10 +39,6 @@ class Sifted(NamedTuple):
 
     floors: np.ndarray  # (m,): lower bounds on the objectives, without the pivot's own penalty
     favourite: int
-
-
-def _ignore(share: float) -> None:
-    """Report no progress."""
 
 
 def _groups_of(norms: np.ndarray, panel: int) -> list[np.ndarray]:
@@ -87,7 +89,7 @@ class RoughBounds:
         pivots: np.ndarray,
         rounds: int,
         groups: Sequence[int] | None = None,
-        advance: Callable[[float], None] = _ignore,
+        advance: Callable[[float], None] = ignore,
     ) -> None:
         """Bound some pivots by their tangents at zero and `rounds` more, in `groups` or in all."""
         pivots = pivots[self._is_usable[pivots]]

@@ -11,7 +11,16 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sharpel_gpu.kernels.vectors import NARROW_LANES, call, floats, intrinsic, shuffle, splat
+from sharpel_gpu.kernels.vectors import NARROW_LANES, floats, intrinsic, shuffle
+from sharpel_gpu.kernels.words import (
+    CELLS,
+    INDEX,
+    in_strips,
+    repeated,
+    same,
+    top_of_product,
+    vector_at,
+)
 
 #: The pivots of one call.
 TILE_PIVOTS = 4
@@ -22,33 +31,12 @@ SLOPE_UNIT = 2**13
 #: A residual below this may get the wrong sign, since products keep their top 16 bits.
 BLUR = 2**16 // SLOPE_UNIT
 
-_CELLS = ir.VectorType(ir.IntType(16), 2 * NARROW_LANES)
-_PRODUCTS = ir.VectorType(ir.IntType(32), 2 * NARROW_LANES)
 _WORDS = ir.VectorType(ir.IntType(32), NARROW_LANES)
-_INDEX = ir.IntType(64)
-
-
-def _same(kind: Any, number: int) -> Any:
-    return ir.Constant(kind, [number] * kind.count)
-
-
-def _at(builder: Any, start: Any, kind: Any, index: Any) -> Any:
-    return builder.gep(builder.bitcast(start, kind.as_pointer()), [index])
 
 
 def _both_rows(builder: Any, cells: Any) -> Any:
-    words, half = builder.bitcast(cells, _WORDS), _same(_WORDS, 16)
+    words, half = builder.bitcast(cells, _WORDS), same(_WORDS, 16)
     return builder.add(builder.ashr(words, half), builder.ashr(builder.shl(words, half), half))
-
-
-def _in_every_lane(builder: Any, word: Any) -> Any:
-    """Repeat a pivot's two cells.
-
-    The fence emits nothing. It hides the 16-bit lanes from LLVM, which would spend a shuffle on
-    them where a load can broadcast for free.
-    """
-    copies = splat(builder, builder.bitcast(word, ir.FloatType()), NARROW_LANES)
-    return builder.bitcast(call(builder, "llvm.arithmetic.fence", copies), _CELLS)
 
 
 def _add_up(
@@ -56,28 +44,28 @@ def _add_up(
 ) -> None:
     """Write `fields` sums for each pivot. `terms(x, y, pivot)` gives flags, and cells to add."""
     panel, words, steps, results = args[:4]
-    builder.function.attributes.add("optsize")  # Unrolled, these loops spill their registers.
     count = len(pivots) * fields
-    wide = [cgutils.alloca_once_value(builder, _same(_WORDS, 0)) for _ in range(count)]
-    with cgutils.for_range_slice(builder, _INDEX(0), steps, _INDEX(STRIP_STEPS)) as (top, _):
-        stop = builder.add(top, _INDEX(STRIP_STEPS))
-        stop = builder.select(builder.icmp_signed("<", stop, steps), stop, steps)
-        narrow = [cgutils.alloca_once_value(builder, _same(_CELLS, 0)) for _ in range(count)]
+    wide = [cgutils.alloca_once_value(builder, same(_WORDS, 0)) for _ in range(count)]
+    with in_strips(builder, steps, STRIP_STEPS) as (top, stop):
+        narrow = [cgutils.alloca_once_value(builder, same(CELLS, 0)) for _ in range(count)]
         with cgutils.for_range(builder, stop, start=top) as loop:
-            y, slots = builder.load(_at(builder, panel, _CELLS, loop.index), align=4), iter(narrow)
+            y, slots = (
+                builder.load(vector_at(builder, panel, CELLS, loop.index), align=4),
+                iter(narrow),
+            )
             for pivot in pivots:
-                place = builder.add(builder.mul(loop.index, _INDEX(TILE_PIVOTS)), _INDEX(pivot))
-                x = _in_every_lane(builder, builder.load(builder.gep(words, [place])))
+                place = builder.add(builder.mul(loop.index, INDEX(TILE_PIVOTS)), INDEX(pivot))
+                x = repeated(builder, builder.load(builder.gep(words, [place])))
                 chosen, *added = terms(x, y, pivot)
                 for cells, slot in zip(added, slots, strict=False):
-                    term = builder.select(chosen, cells, _same(_CELLS, 0))
+                    term = builder.select(chosen, cells, same(CELLS, 0))
                     builder.store(builder.add(builder.load(slot), term), slot)
         for total, slot in zip(wide, narrow, strict=True):
             part = _both_rows(builder, builder.load(slot))
             builder.store(builder.add(builder.load(total), part), total)
     for index, total in enumerate(wide, pivots.start * fields):
         found = builder.sitofp(builder.load(total), floats.lowered)
-        builder.store(found, _at(builder, results, floats.lowered, _INDEX(index)), align=4)
+        builder.store(found, vector_at(builder, results, floats.lowered, INDEX(index)), align=4)
 
 
 def _groups(size: int) -> list[range]:
@@ -94,7 +82,7 @@ def sums_where_positive(_: Any, panel: Any, words: Any, steps: Any, sums: Any, b
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> None:
         def terms(x: Any, y: Any, _: int) -> Any:
-            return builder.icmp_signed(">", y, _same(_CELLS, 0)), x
+            return builder.icmp_signed(">", y, same(CELLS, 0)), x
 
         for pivots in _groups(TILE_PIVOTS if bits.literal_value >= 256 else 2):
             _add_up(builder, args, pivots, 1, terms)
@@ -114,16 +102,15 @@ def sums_where_above(
     def build(_context: Any, builder: Any, _: Any, args: Any) -> None:
         factors = []
         for pivot in range(TILE_PIVOTS):
-            place = _at(builder, args[4], floats.lowered, _INDEX(pivot))
+            place = vector_at(builder, args[4], floats.lowered, INDEX(pivot))
             whole = builder.fptosi(builder.load(place, align=4), _WORDS)
             builder.store(builder.sitofp(whole, floats.lowered), place, align=4)
-            whole = builder.trunc(whole, ir.VectorType(_CELLS.element, NARROW_LANES))
-            factors.append(shuffle(builder, whole, whole, [at // 2 for at in range(_CELLS.count)]))
+            whole = builder.trunc(whole, ir.VectorType(CELLS.element, NARROW_LANES))
+            factors.append(shuffle(builder, whole, whole, [at // 2 for at in range(CELLS.count)]))
 
         def terms(x: Any, y: Any, pivot: int) -> Any:
-            product = builder.mul(*(builder.sext(each, _PRODUCTS) for each in (factors[pivot], x)))
-            fitted = builder.trunc(builder.ashr(product, _same(_PRODUCTS, 16)), _CELLS)
-            cell = builder.ashr(y, _same(_CELLS, BLUR.bit_length() - 1))
+            fitted = top_of_product(builder, factors[pivot], x)
+            cell = builder.ashr(y, same(CELLS, BLUR.bit_length() - 1))
             return builder.icmp_signed(">", fitted, cell), x, y
 
         for pivots in _groups(bits.literal_value // 128):
