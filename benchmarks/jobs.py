@@ -33,7 +33,7 @@ assert pathlib.Path(sharpel_gpu.__file__).is_relative_to(checkout), sharpel_gpu.
 warnings.simplefilter("ignore")
 X, pca = np.load(table), sharpel_gpu.SharpElPCA(k, refine=refine, device="cpu")
 small = np.random.default_rng(0).normal(size=(300, 60))
-tall, noise = np.tile(small[:, :3], (120, 1)), np.random.default_rng(0).standard_t(2, (1000, 200))
+tall, noise = np.tile(small[:, :3], (120, 1)), np.random.default_rng(0).standard_t(2, (1000, 256))
 for each in (small, small + 1e5, small.T, tall, noise):  # Load every kernel.
     sharpel_gpu.SharpElPCA(2, center=False, device="cpu").fit_transform(each)
 print("ready", flush=True)

@@ -86,7 +86,7 @@ def load_kernels() -> None:
     rows = np.random.default_rng(0).normal(size=(300, 60))
     tall, noise = (
         np.tile(rows[:, :2], (120, 1)),
-        np.random.default_rng(0).standard_t(2, (1000, 200)),
+        np.random.default_rng(0).standard_t(2, (1000, 256)),
     )
     for each in (rows, rows + 1e5, rows.T, tall, noise):
         fit_line(each, device="cpu")

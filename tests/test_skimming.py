@@ -73,6 +73,7 @@ def test_a_skimmed_table_gives_the_line_that_sorting_does(monkeypatch, kind):
     X = draw(kind, 3, 200, 40)
     # Skim also where it does not pay.
     monkeypatch.setattr(screening, "least_cell", lambda *_: 0.3 / len(X))
+    monkeypatch.setattr(skimming, "_MOST_LEFT", 1.0)
     monkeypatch.setattr(skimming, "_STRONGEST_PULL", np.inf)
     found, expected = fit_line(X, n_threads=3), fit_line(X, screen=False)
     assert (found.pivot, found.objective) == (expected.pivot, expected.objective)
@@ -81,7 +82,7 @@ def test_a_skimmed_table_gives_the_line_that_sorting_does(monkeypatch, kind):
 
 @pytest.mark.filterwarnings("ignore:Component . is decided", "ignore:The outlier map flags")
 def test_skimming_leaves_few_pivots_and_changes_no_component(rng, monkeypatch):
-    X, left, skimmed = rng.standard_t(2, (1000, 192)), [], screening.Screen._skimmed
+    X, left, skimmed = rng.standard_t(2, (1000, 256)), [], screening.Screen._skimmed
     expected = SharpElPCA(2, screen=False).fit(X)
 
     def counted(*args):
@@ -95,15 +96,27 @@ def test_skimming_leaves_few_pivots_and_changes_no_component(rng, monkeypatch):
     assert max(left) < 30
 
 
+@pytest.mark.parametrize(("step", "expected"), [(1, range(64)), (7, range(0, 64, 7))])
+def test_skimming_goes_on_only_if_a_probe_drops_most(step, expected):
+    counts = []
+
+    def skim(some, advance):
+        counts.append(len(some))
+        return some[some % step == 0]
+
+    assert skimming.left_by(skim, np.arange(64), print).tolist() == list(expected)
+    assert counts == ([4] if step == 1 else [4, 60])
+
+
 def test_only_weakly_correlated_columns_with_heavy_tails_are_skimmed(rng):
     def is_skimmed(X):
-        table, pivots = LocalTable.from_rows(X), np.arange(200)
+        table, pivots = LocalTable.from_rows(X), np.arange(256)
         norms = column_norms(table)
         leaders = skimming.likely_winners(Bounder(table, norms, np.float32), norms, pivots)
         return skimming.least_cell(table, norms, pivots) is not None and leaders is not None
 
-    noise = rng.standard_t(2, (2000, 200))
+    noise = rng.standard_t(2, (2000, 256))
     assert is_skimmed(noise)
     assert not is_skimmed(rng.normal(size=noise.shape))
     assert not is_skimmed(noise * (rng.random(noise.shape) < 0.5))
-    assert not is_skimmed(noise + heavy_tailed(rng, 2000, 200))
+    assert not is_skimmed(noise + heavy_tailed(rng, 2000, 256))

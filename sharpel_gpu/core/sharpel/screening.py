@@ -12,7 +12,7 @@ from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, DType, count_true, full, namespace
 from sharpel_gpu.core.selection import has_quick_medians
 from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets, ignore
-from sharpel_gpu.core.sharpel.skimming import Skimmer, least_cell, likely_winners
+from sharpel_gpu.core.sharpel.skimming import Skimmer, least_cell, left_by, likely_winners
 
 # A round's bookkeeping for one pair costs about as much as sorting a few rows. Granting a round
 # for this many rows keeps screening a small part of the fit even where it drops nothing.
@@ -244,7 +244,7 @@ class Screen:
         trial = short_race(bounder, ceiling=ceiling)
         trial.run(leaders, ignore)
         race = short_race(Skimmer(bounder, size, float(trial.ceiling)), ceiling=trial.ceiling)
-        return race.run(pivots, advance), race.ceiling
+        return left_by(race.run, pivots, advance), race.ceiling
 
     def __call__(
         self, pivots: Array, penalty: float, ceiling: float, advance: Callable[[float], None]

@@ -6,24 +6,27 @@ bound.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from sharpel_gpu._execution.table import Arrays, Block, Table
 from sharpel_gpu._support.arrays import Array, or_one
 from sharpel_gpu.core.selection import has_quick_medians
-from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets, sum_of_others
+from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets, ignore, sum_of_others
 
 # With fewer, the rounding and the bookkeeping cost as much as they save.
-_LEAST_PIVOTS, _LEAST_ROWS = 192, 1000
+_LEAST_PIVOTS, _LEAST_ROWS = 256, 1000
 # These three are in units of 1/√n, about the slope between independent columns: the slope that a
 # sample is tried at, the root mean square of pulls beyond which slopes outgrow the integers, and
 # the step of a fitted column's grid, as a share of its mean cell.
 _TRIAL_SLOPE, _STRONGEST_PULL, _GRID_STEP = 2.0, 8.0, 1 / 16
 # The rows that are kept should hold this share of what flips add, and be no more than that of all.
-_CAPTURED, _MOST_KEPT = 0.9, 3 / 8
+_CAPTURED, _MOST_KEPT = 0.9, 1 / 3
 _SAMPLED_COLUMNS = 24
 _LEADERS = 4
+# One pivot in so many goes first. If over this share of those is left, no others are skimmed.
+_PROBE_EVERY, _MOST_LEFT = 16, 0.4
 # Of the columns, in float32.
 _ROUNDING = 8 * 2.0**-24
 
@@ -56,6 +59,17 @@ def likely_winners(bounder: Bounder, norms: np.ndarray, pivots: np.ndarray) -> n
     if not np.median(squares / others) <= _STRONGEST_PULL**2 / bounder.table.n_rows:
         return None
     return pivots[np.argsort(others - bounder.strides[pivots] * squares / 2)[:_LEADERS]]
+
+
+def left_by(
+    skim: Callable[..., np.ndarray], pivots: np.ndarray, advance: Callable[[float], None]
+) -> np.ndarray:
+    """Return the pivots that `skim(some, advance)` does not drop, in the order given."""
+    is_probed = np.arange(len(pivots)) % _PROBE_EVERY == _PROBE_EVERY // 2
+    left, rest = skim(pivots[is_probed], ignore), pivots[~is_probed]
+    if len(left) <= _MOST_LEFT * np.sum(is_probed):
+        rest = skim(rest, advance)
+    return pivots[np.isin(pivots, np.concatenate([left, rest]))]
 
 
 def _columns(block: Block) -> Arrays:
