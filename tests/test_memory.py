@@ -19,7 +19,7 @@ def no_collector():
 
 def tables_used(call, X):
     """Return the peak and the remainder of a call's memory, in copies of X."""
-    call(X[:3000])  # Compile first.
+    call(X[:33_000])  # Compile first, the kernels of tall tables too.
     tracemalloc.start()
     call(X)
     held, peak = tracemalloc.get_traced_memory()
