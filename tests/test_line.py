@@ -178,3 +178,28 @@ def test_cpu_tensors_come_back_as_tensors():
     line = fit_line(data)
     assert line.direction.dtype == torch.float32
     assert_same_line(line, fit_line(data.detach().float().numpy()))
+
+
+def test_a_tall_tables_objective_is_that_of_sorting_to_the_bit():
+    X = np.random.default_rng(0).normal(size=(100_000, 20))
+    assert fit_line(X).objective == fit_line(X, screen=False).objective
+
+
+def test_a_tall_tables_slope_vanishes_at_the_same_penalty_as_with_sorting():
+    X = np.random.default_rng(1).normal(size=(40_000, 2)) @ [[1, 0.05], [0, 0.1]]
+    low, high = np.sign(X[:, 1]) @ X[:, 0] + np.array([-1e-6, 1e-6])
+    while low < (middle := (low + high) / 2) < high:
+        low, high = (middle, high) if fit_line(X, penalty=middle).coefficients[1] else (low, middle)
+    assert fit_line(X, penalty=low, screen=False).coefficients[1] != 0
+    assert fit_line(X, penalty=high, screen=False).coefficients[1] == 0
+
+
+@pytest.mark.parametrize("n", [50, 40_000])
+def test_a_penalty_near_the_largest_float_leaves_the_pivot_alone(rng, n):
+    X = rng.normal(size=(n, 3)) * [1, 1e300, 1]
+    assert fit_line(X, penalty=np.finfo(float).max).coefficients.tolist() == [0, 1, 0]
+
+
+def test_cells_of_a_few_subnormal_steps_give_the_line_that_sorting_does():
+    X = np.rint(3 * np.random.default_rng(2).normal(size=(200, 60))) * 5e-324
+    assert_same_line(fit_line(X), fit_line(X, screen=False))

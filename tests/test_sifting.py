@@ -136,3 +136,19 @@ def test_a_pivot_is_left_once_some_columns_rule_it_out(rng, monkeypatch):
 def test_close_pivots_are_not_sifted(rng):
     table = LocalTable.from_rows(rng.normal(size=(3000, 130)))
     assert sifting.sift(table, column_norms(table), np.arange(130), 0.0, print) is None
+
+
+def test_tied_pivots_are_solved_once_each_and_progress_ends_with_them(rng, monkeypatch):
+    signal, solved, told = rng.normal(size=(100, 1)), [], []
+    X = signal * rng.uniform(0.2, 1, 200) + 0.3 * rng.normal(size=(100, 200))
+    X[:, :60] = 2 * signal
+    monkeypatch.setattr(
+        line, "solve_pivots", lambda *a, **k: solved.extend(a[1]) or solve_pivots(*a, **k)
+    )
+    table, search = (
+        LocalTable.from_rows(X),
+        line.Search(advance=lambda x: told.append((x, len(solved)))),
+    )
+    assert line.best_line(table, norms := column_norms(table), norms, search).pivot == 0
+    assert sorted(solved) == list(range(60))
+    assert [each for each in told if each[0] >= 1] == [(1, 60)]

@@ -134,7 +134,9 @@ def _outside(block: Block, segments: Segments, which: Array, low: Array, high: A
 
 def sorted_medians(table: Table, segments: Segments, which: slice) -> Arrays:
     """Return the lower and upper medians of some columns, by sorting them whole."""
-    return segment_medians(*side_by_side(segments.collect(table, which, _read)), lower_too=True)
+    total = None if segments.pivot is None else segments.total  # as inside a bracket, to the bit
+    values, weights = side_by_side(segments.collect(table, which, _read))
+    return segment_medians(values, weights, lower_too=True, total=total)
 
 
 def _bracketed_medians(table: Table, segments: Segments, which: slice, size: int) -> Arrays:

@@ -122,7 +122,11 @@ class Bounder:
         self._relative_error = 3.01 * (kernels.SUMMATION_DEPTH + 2) * narrow + 8 * wide * (
             table.n_rows + table.n_columns
         )
-        self._absolute_errors = (8 * narrow + 64 * wide) * sum_of_others(norms)
+        # The exact objective's products may be subnormal, and are then rounded by a fixed amount.
+        underflow = float(xp.finfo(norms.dtype).smallest_normal) * epsilon(norms)
+        self._absolute_errors = (8 * narrow + 64 * wide) * sum_of_others(norms) + underflow * (
+            table.n_rows * table.n_columns
+        )
         squares = xp.astype(self.table.sum(_squares)[0], norms.dtype)
         self.strides = strides_of(squares, table.n_rows)
         self._all_pulls: Arrays | None = None

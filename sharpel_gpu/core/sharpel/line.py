@@ -1,7 +1,8 @@
 """SharpEl: the line of the pivot with the least objective."""
 
+import heapq
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +30,8 @@ _TIE_EPSILONS = 16
 # Loadings this close are equally large when the sign of a direction is chosen.
 _SIGN_TIE = 2.0**-44
 _FEW_PIVOTS = 3
+# Of a line's progress. The rest is for solving the survivors.
+_SCREENING_SHARE = 0.8
 
 
 @dataclass(frozen=True)
@@ -96,57 +99,52 @@ class Contest:
         self._sparse, self._repeated = SparseSolver(table, norms), repeated
         self.thresholds = self._sparse.thresholds
 
-    def _best_of(self, pivots: list[int], penalty: float) -> tuple[Solution | None, float]:
-        """Solve pivots from the lowest index up, and return the first that ties with the best.
+    def _screened_share(self, share: float) -> None:
+        self._search.advance(share * _SCREENING_SHARE)
 
-        Also returns the threshold that objectives, less their tolerance, had to be within: zero if
-        the search stopped at an objective of zero, which nothing can beat.
-        """
-        xp, search, pivots = namespace(self.norms), self._search, sorted(pivots)
-        threshold = math.inf
-        # Solutions that may yet win, each with its objective less its tolerance. One that is no
-        # better by that measure than an earlier one never can, so these stay few.
-        leaders: list[tuple[float, Solution]] = []
-        # Batches start small for the sake of the early stop, and grow to keep all threads busy.
+    def _solutions(self, pivots: list[int], penalty: float) -> Iterator[Solution]:
+        """Solve pivots as they are asked for. Their coefficients are views of a batch's."""
+        search = self._search
+        # Batches start small for the sake of an early stop, and grow to keep all threads busy.
         start, size, most = 0, 1, 16 * pivots_per_batch(self.table)
         # Along a path the same few pivots come up again and again.
         sparse = self._repeated and search.screen and penalty > 0 and len(pivots) <= _FEW_PIVOTS
-        while start < len(pivots):
-            batch = pivots[start : start + size]
-            start, size = start + size, 1 if sparse else min(4 * size, most)
+        before = _SCREENING_SHARE * search.screen
+        while batch := pivots[start : start + size]:
+            start, size = start + len(batch), 1 if sparse else min(4 * size, most)
             lines, objectives = (
                 self._sparse.solve(batch[0], penalty)
                 if sparse
                 else solve_pivots(self.table, batch, self.norms, penalty, bracket=search.screen)
             )
-            found = zip(
-                to_numpy(objectives).tolist(), self._tolerances[batch].tolist(), strict=True
-            )
-            for row, (objective, tolerance) in enumerate(found):
-                threshold = min(threshold, objective + tolerance)
-                if objective - tolerance < (leaders[-1][0] if leaders else math.inf):
-                    line = xp.asarray(lines[row, :], copy=True)
-                    leaders.append((objective - tolerance, Solution(batch[row], line, objective)))
+            if len(pivots) > 1:  # A single one may be a favourite, with screening still to come.
+                search.advance(before + (1 - before) * start / len(pivots))
+            for row, objective in enumerate(to_numpy(objectives).tolist()):
+                yield Solution(batch[row], lines[row, :], objective)
+
+    def _best_of(
+        self, pivots: list[int], penalty: float, solved: Solution | None = None
+    ) -> tuple[Solution | None, float]:
+        """Return the first that ties with the best, of `pivots` and one that is `solved` already.
+
+        Also returns the threshold that objectives, less their tolerance, had to be within: zero if
+        the search stopped at an objective of zero, which nothing can beat.
+        """
+        xp, threshold = namespace(self.norms), math.inf
+        # Solutions that may yet win, each with its objective less its tolerance. One that is no
+        # better by that measure than an earlier one never can, so these stay few.
+        leaders: list[tuple[float, Solution]] = []
+        found = self._solutions(sorted(pivots), penalty), [solved] if solved else []
+        for each in heapq.merge(*found, key=lambda solution: solution.pivot):
+            tolerance = float(self._tolerances[each.pivot])
+            threshold = min(threshold, each.objective + tolerance)
+            if each.objective - tolerance < (leaders[-1][0] if leaders else math.inf):
+                own = each._replace(coefficients=xp.asarray(each.coefficients, copy=True))
+                leaders.append((each.objective - tolerance, own))
             leaders = [leader for leader in leaders if leader[0] <= threshold]
-            search.advance(start / len(pivots))
-            if search.screen and leaders and leaders[0][0] <= 0:
+            if self._search.screen and leaders and leaders[0][0] <= 0:
                 return leaders[0][1], 0.0
         return (leaders[0][1] if leaders else None), threshold
-
-    def _best_beside(
-        self, pivots: list[int], penalty: float, solved: Solution | None
-    ) -> tuple[Solution | None, float]:
-        """Do as `_best_of`, with one more pivot, which is solved again only if it is close."""
-        best, threshold = self._best_of(pivots, penalty)
-        if solved is None:
-            return best, threshold
-        tolerance = float(self._tolerances[solved.pivot])
-        if solved.objective - tolerance > threshold:
-            return best, threshold
-        widest = 2 * float(self._tolerances[pivots].max())
-        if threshold - widest > solved.objective + tolerance:
-            return solved, solved.objective + tolerance
-        return self._best_of([*pivots, solved.pivot], penalty)
 
     def _winner(
         self, screened: Screened | None, penalty: float, favourite: Solution | None
@@ -157,7 +155,7 @@ class Contest:
             pivots = to_numpy(screened.survivors).tolist()
             best = favourite
             if pivots or favourite is None:
-                best, threshold = self._best_beside(pivots, penalty, favourite)
+                best, threshold = self._best_of(pivots, penalty, favourite)
                 # The ceiling came from a slope that the floats cannot hold, and so proves nothing.
                 if threshold > screened.ceiling:
                     best = None
@@ -172,7 +170,7 @@ class Contest:
 
     def run(self, penalty: float) -> Solution:
         """Find the best line."""
-        screened, advance = None, self._search.advance
+        screened, advance = None, self._screened_share
         if self._search.screen:
             if sifted := sift(self.table, self.norms, self._candidates, penalty, advance):
                 return self.rerun(penalty, *sifted)[0]
@@ -201,7 +199,7 @@ class Contest:
             is_open = ~(floors - self._tolerances > ceiling)
             rivals = rivals[is_open[rivals] & (rivals != solved.pivot)]
         pivots = indices(rivals.tolist(), self.norms)
-        screened = self._screen(pivots, penalty, ceiling, self._search.advance)
+        screened = self._screen(pivots, penalty, ceiling, self._screened_share)
         for bounds in screened.bounds:
             which = to_numpy(bounds.pivots)
             floors[which] = np.fmax(floors[which], to_numpy(bounds.lower))

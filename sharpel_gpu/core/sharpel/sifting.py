@@ -71,8 +71,9 @@ class RoughBounds:
         penalties = relative_penalties(penalty, or_one(coarse.norms))
         strides = strides_of(coarse.squares / or_one(coarse.sizes) ** 2, table.n_rows)
         self._traits = np.stack([penalties, np.full_like(norms, cpu.PULL_ERROR), strides], axis=1)
-        self._blur = coarse.errors / or_one(norms) + cpu.ARITHMETIC_ERROR
-        self._margins = sum_of_others(coarse.errors) + self._blur * sum_of_others(norms)
+        # The e_p of docs/method.md.
+        self._errors = coarse.errors / or_one(norms) + cpu.ARITHMETIC_ERROR
+        self._margins = sum_of_others(coarse.errors) + self._errors * sum_of_others(norms)
         self._is_usable = coarse.sizes > 0
         # What each group adds to each pivot's objective: at least nothing, and at most its norms.
         self._lower, self._upper = np.zeros((2, len(members), len(norms)))
@@ -81,7 +82,7 @@ class RoughBounds:
         self._add_groups()
 
     def _add_groups(self) -> None:
-        self.floors = (self._lower.sum(axis=0) - self._margins) / (1 + self._blur)
+        self.floors = (self._lower.sum(axis=0) - self._margins) / (1 + self._errors)
         self.guesses = self._upper.sum(axis=0)
 
     def take(

@@ -27,7 +27,7 @@ _SAMPLED_COLUMNS = 24
 _LEADERS = 4
 # One pivot in so many goes first. If over this share of those is left, no others are skimmed.
 _PROBE_EVERY, _MOST_LEFT = 16, 0.4
-# Of the columns, in float32.
+# The 8u of docs/method.md: what the columns lose in float32.
 _ROUNDING = 8 * 2.0**-24
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.batches import in_batches
-from sharpel_gpu._execution.table import Arrays, Block, Table, narrowed
+from sharpel_gpu._execution.table import Arrays, Block, Table, narrowed, take_columns
 from sharpel_gpu._support.arrays import (
     Array,
     arange,
@@ -16,6 +16,7 @@ from sharpel_gpu._support.arrays import (
     namespace,
     or_one,
     to_numpy,
+    within,
 )
 from sharpel_gpu.core.selection import (
     Segments,
@@ -29,40 +30,51 @@ from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 _CLEARANCE = 2.0**-30
 # Beyond this share of the columns, copying them out saves nothing.
 _MOST_FREE = 0.85
+# A penalty of so many times the pivot's norm makes every slope zero. More could only overflow.
+_PROHIBITIVE = 2.0
 
 
-def _block_costs(block: Block, pivot: int, slopes: Array) -> Arrays:
-    return (kernels.absolute_sums(block.columns, block.columns[pivot : pivot + 1, :], slopes),)
+def _block_costs(block: Block, pivots: slice | Array, slopes: Array) -> Arrays:
+    return (kernels.absolute_sums(block.columns, take_columns(block, pivots), slopes),)
 
 
-def _with_one_more(segments: Array, value: float) -> Array:
-    extra = full((*segments.shape[:-1], 1), value, segments)
+def _with_a_zero(segments: Array) -> Array:
+    extra = full((*segments.shape[:-1], 1), 0.0, segments)
     return namespace(segments).concat([segments, extra], axis=-1)
 
 
-def _sort_whole_columns(table: Table, pivots: Array, penalty: float) -> Arrays:
-    xp = namespace(table.like)
+def _sort_whole_columns(table: Table, pivots: Array, norms: Array, penalty: float) -> Arrays:
+    """Sort every ratio. Weights and costs are rounded as in `_sort_inside_brackets`, to the bit."""
+    xp, is_tall = namespace(table.like), brackets_pay(table)
     slack = tie_slack(table.n_rows + (penalty > 0), epsilon(table.like))
 
     def for_pivots(batch: slice) -> Arrays:
         pivot_columns = table.gather(pivots[batch])
         weights, divisors = xp.abs(pivot_columns[:, None, :]), or_one(pivot_columns[:, None, :])
-        weights = integer_weights(_with_one_more(weights, penalty) if penalty else weights)
+        totals = xp.take(norms, pivots[batch])[:, None, None]
+        if penalty:
+            extra = within(_PROHIBITIVE * totals, float(penalty))
+            weights, totals = xp.concat([weights, extra], axis=-1), totals + extra
+        weights = integer_weights(weights, totals)
 
         def for_columns(which: slice) -> Arrays:
             columns = table.gather(which)
-            values = _with_one_more(columns / divisors, 0.0) if penalty else columns / divisors
+            values = _with_a_zero(columns / divisors) if penalty else columns / divisors
             _, slopes = kernels.weighted_medians(values, weights, slack)
+            if is_tall:
+                return (slopes,)
             return slopes, kernels.absolute_sums(columns, pivot_columns, slopes)
 
-        return by_whole_columns(table, for_columns, axis=1)
+        found = by_whole_columns(table, for_columns, axis=1)
+        return found + table.sum(_block_costs, pivots[batch], *found) if is_tall else found
 
     return in_batches(for_pivots, pivots.shape[0], pivots_per_batch(table))
 
 
 def _sort_inside_brackets(table: Table, pivot: int, norm: float, penalty: float) -> Arrays:
-    _, slopes = table_medians(table, Segments(norm + penalty, pivot, penalty))
-    return slopes[None, :], table.sum(_block_costs, pivot, slopes[None, :])[0]
+    extra = min(_PROHIBITIVE * norm, penalty)
+    slopes = table_medians(table, Segments(norm + extra, pivot, extra))[1][None, :]
+    return slopes, table.sum(_block_costs, slice(pivot, pivot + 1), slopes)[0]
 
 
 def pivots_per_batch(table: Table) -> int:
@@ -97,7 +109,7 @@ def _slopes_and_costs(
     table: Table, pivots: list[int], norms: Array, penalty: float, bracket: bool
 ) -> Arrays:
     if not (bracket and brackets_pay(table)):
-        return _sort_whole_columns(table, indices(pivots, table.like), penalty)
+        return _sort_whole_columns(table, indices(pivots, table.like), norms, penalty)
     solved = [_sort_inside_brackets(table, p, float(norms[p]), penalty) for p in pivots]
     return tuple(namespace(norms).concat(pieces) for pieces in zip(*solved, strict=True))
 
@@ -144,7 +156,7 @@ class SparseSolver:
         if (count := int(is_free.sum())) > _MOST_FREE * table.n_columns:
             return solve_pivots(table, [pivot], norms, penalty, bracket=True)
         if self._costs_at_zero is None:  # By the same sums as any other costs, to the bit.
-            prohibitive = 2 * float(norms[pivot])
+            prohibitive = _PROHIBITIVE * float(norms[pivot])
             self._costs_at_zero = _slopes_and_costs(table, [pivot], norms, prohibitive, True)[1]
         free, places = indices(np.flatnonzero(is_free).tolist(), norms), np.cumsum(is_free) - 1
         part = table.map(narrowed, free, n_columns=count)

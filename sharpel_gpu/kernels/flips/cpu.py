@@ -99,7 +99,9 @@ def _add_band(
                 asked[1, j] = -_int32(tried[j] < 0)
                 sums[0, j] = sums[1, j] = 0
                 any_asked |= size > 0
-            for side in range(2 * any_asked):
+            if not any_asked:
+                continue
+            for side in range(2):
                 at = (2 * pivot + side) * room
                 listed = pointer(rows, at), pointer(sizes, at), counts[pivot, side]
                 add_flips(cells, *listed, pointer(asked, 0), pointer(sums, 0))

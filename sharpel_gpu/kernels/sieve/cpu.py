@@ -61,12 +61,12 @@ def _with_tangent(
     own: Pointer,
     theirs: Pointer,
     now: Round,
-    steps: int,
+    n_rows: int,
 ) -> Pairs:
     inverse = load(theirs, _INVERSE * LANES)
     slope, gradient = load(slopes, 0) * inverse * (own[_SIZE] / SLOPE_UNIT), _signed(sums, own)
     value = slope * gradient - (load(sums, LANES) * 2.0 - load(theirs, _TOTAL * LANES)) * inverse
-    shortfall = inverse * (2 * BLUR * 2 * steps)  # if every row had the wrong sign
+    shortfall = inverse * (2 * BLUR * n_rows)  # if every row had the wrong sign
     return narrowed(load_all(state, Pairs), slope, value, gradient, shortfall, _traits(own), now)
 
 
@@ -121,7 +121,7 @@ def sieve_loop(bits: int) -> Any:
                             pairs = opened(pull, _traits(own), now)[0]
                         else:
                             found = pointer(sums, 2 * at * LANES)
-                            pairs = _with_tangent(state, tried, found, own, theirs, now, steps)
+                            pairs = _with_tangent(state, tried, found, own, theirs, now, 2 * steps)
                         if turn + 1 < rounds.shape[0]:
                             store_all(state, pairs)
                             _ask(tried, pairs, own, theirs)
