@@ -26,9 +26,8 @@ def tighten(
         pairs = Pairs(*(known[:, field, :] for field in range(len(Pairs._fields))))
     if tangents is not None:
         slopes, values, subgradients = tangents
-        pairs = narrowed(
-            pairs, slopes, values, subgradients, shortfall_of(slopes, values, now), each, now
-        )
+        shortfall = shortfall_of(slopes, values, now) if now.looseness else 0.0
+        pairs = narrowed(pairs, slopes, values, subgradients, shortfall, each, now)
         known = xp.stack(list(pairs), axis=1)
     weights = xp.astype(pivots[:, None] != arange(norms.shape[0], pivots), norms.dtype) * norms
     lower, upper = xp.sum(pairs.floor * weights, axis=1), xp.sum(pairs.least * weights, axis=1)
