@@ -25,6 +25,11 @@ def vector_at(builder: Any, start: Any, kind: Any, index: Any) -> Any:
     return builder.gep(builder.bitcast(start, kind.as_pointer()), [index])
 
 
+def add_to(builder: Any, place: Any, term: Any) -> None:
+    """Add a vector of integers to the one at `place`."""
+    builder.store(builder.add(builder.load(place, align=4), term), place, align=4)
+
+
 def repeated(builder: Any, word: Any) -> Any:
     """Fill CELLS with the two halves of a 32-bit word.
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from sharpel_gpu._execution.table import Arrays, Block, Table
-from sharpel_gpu._support.arrays import Array, or_one
+from sharpel_gpu._support.arrays import Array
 from sharpel_gpu.core.selection import has_quick_medians
 from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets, ignore, sum_of_others
 
@@ -38,7 +38,7 @@ def least_cell(table: Table, norms: Array, pivots: Array) -> float | None:
     if not (is_large and has_quick_medians(table)):
         return None
     sample = pivots[np.linspace(0, count - 1, _SAMPLED_COLUMNS).astype(int)]
-    sizes = np.abs(table.gather(sample)) / or_one(norms[sample, None])
+    sizes = np.abs(table.gather(sample)) / norms[sample, None]
     added = _TRIAL_SLOPE / math.sqrt(n_rows) * sizes[1:] - sizes[:-1]
     is_flipped = added > 0
     # The kernel passes over fitted cells of zero.

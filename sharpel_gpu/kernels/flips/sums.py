@@ -6,7 +6,6 @@ Nothing here checks bounds.
 
 from typing import Any
 
-from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
@@ -15,8 +14,10 @@ from sharpel_gpu.kernels.words import (
     CELLS,
     INDEX,
     WIDE_CELLS,
+    add_to,
     in_strips,
     repeated,
+    same,
     top_of_product,
     vector_at,
 )
@@ -27,10 +28,6 @@ PANEL = CELLS.count
 STRIP = 32
 #: Slopes are whole multiples of 1 / SLOPE_UNIT, and below a half.
 SLOPE_UNIT = 2**16
-
-
-def _add_to(builder: Any, place: Any, term: Any) -> None:
-    builder.store(builder.add(builder.load(place, align=4), term), place, align=4)
 
 
 @intrinsic
@@ -50,7 +47,7 @@ def add_flips(_: Any, panel: Any, rows: Any, sizes: Any, count: Any, asked: Any,
         slopes, turned, zeros = (
             read(asked, INDEX(0)),
             read(asked, INDEX(1)),
-            ir.Constant(CELLS, None),
+            same(CELLS, 0),
         )
         with in_strips(builder, count, STRIP) as (top, stop):
             narrow = [cgutils.alloca_once_value(builder, zeros) for _ in range(2)]
@@ -63,9 +60,9 @@ def add_flips(_: Any, panel: Any, rows: Any, sizes: Any, count: Any, asked: Any,
                 # Read as unsigned, a negative y is beyond any product.
                 is_flipped = builder.icmp_unsigned("<", y, top_of_product(builder, slopes, x))
                 for term, slot in zip((y, x), narrow, strict=True):
-                    _add_to(builder, slot, builder.select(is_flipped, term, zeros))
+                    add_to(builder, slot, builder.select(is_flipped, term, zeros))
             for at, slot in enumerate(narrow):
                 part = builder.zext(builder.load(slot), WIDE_CELLS)
-                _add_to(builder, vector_at(builder, sums, WIDE_CELLS, INDEX(at)), part)
+                add_to(builder, vector_at(builder, sums, WIDE_CELLS, INDEX(at)), part)
 
     return types.none(panel, rows, sizes, types.intp, asked, sums), build

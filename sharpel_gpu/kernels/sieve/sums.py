@@ -15,6 +15,7 @@ from sharpel_gpu.kernels.vectors import NARROW_LANES, floats, intrinsic, shuffle
 from sharpel_gpu.kernels.words import (
     CELLS,
     INDEX,
+    add_to,
     in_strips,
     repeated,
     same,
@@ -58,11 +59,9 @@ def _add_up(
                 x = repeated(builder, builder.load(builder.gep(words, [place])))
                 chosen, *added = terms(x, y, pivot)
                 for cells, slot in zip(added, slots, strict=False):
-                    term = builder.select(chosen, cells, same(CELLS, 0))
-                    builder.store(builder.add(builder.load(slot), term), slot)
+                    add_to(builder, slot, builder.select(chosen, cells, same(CELLS, 0)))
         for total, slot in zip(wide, narrow, strict=True):
-            part = _both_rows(builder, builder.load(slot))
-            builder.store(builder.add(builder.load(total), part), total)
+            add_to(builder, total, _both_rows(builder, builder.load(slot)))
     for index, total in enumerate(wide, pivots.start * fields):
         found = builder.sitofp(builder.load(total), floats.lowered)
         builder.store(found, vector_at(builder, results, floats.lowered, INDEX(index)), align=4)

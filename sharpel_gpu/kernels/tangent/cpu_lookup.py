@@ -16,6 +16,7 @@ from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import has_spare_threads, parallel_map
 from sharpel_gpu.kernels.jit import aligned_empty, aligned_zeros, compiled, inlined
 from sharpel_gpu.kernels.vectors import Pointer, intrinsic, pointer, prefetch
+from sharpel_gpu.kernels.words import same
 
 # The pivots in one entry of a table. LLVM splits such a vector into whatever the CPU has.
 _PIVOTS = 32
@@ -32,10 +33,6 @@ _COLUMNS_PER_LINE = 4  # whose codes for one band fill a cache line
 
 _ENTRY = ir.VectorType(ir.FloatType(), _PIVOTS)
 _CODES = ir.VectorType(ir.IntType(32), _TRIPLES)
-
-
-def _same(number: int) -> Any:
-    return ir.Constant(_CODES, [number] * _TRIPLES)
 
 
 def _read(builder: Any, start: Any, kind: Any = _ENTRY) -> Any:
@@ -57,9 +54,9 @@ def _encode(_: Any, codes: Any, first: Any, second: Any, third: Any) -> Any:
         found = ir.Constant(_CODES, [(t * _PATTERNS + _MIDDLE) * _PIVOTS for t in range(_TRIPLES)])
         for power, start in enumerate(args[1:]):
             signs = _read(builder, start, _CODES)
-            for symbol, limit in ((">", _same(-1)), ("<", _same(1))):
+            for symbol, limit in ((">", same(_CODES, -1)), ("<", same(_CODES, 1))):
                 signs = builder.select(builder.icmp_signed(symbol, signs, limit), signs, limit)
-            found = builder.add(found, builder.mul(signs, _same(3**power * _PIVOTS)))
+            found = builder.add(found, builder.mul(signs, same(_CODES, 3**power * _PIVOTS)))
         _write(builder, args[0], builder.trunc(found, ir.VectorType(ir.IntType(16), _TRIPLES)))
 
     return types.none(codes, first, second, third), build
