@@ -23,7 +23,7 @@ from benchmarks.measure import hardware, load_kernels, timed
 from benchmarks.tables import duration, print_table, verdict
 from sharpel_gpu import SharpElPCA, fit_line
 from sharpel_gpu._execution.dask_table import DaskTable
-from sharpel_gpu.core.statistics import column_norms
+from sharpel_gpu.core.stats.columns import column_norms
 
 _WORKER_BYTES = 750 * 10**6
 # Dask makes its workers hand freed memory back at once, so each temporary array is paged in anew.

@@ -13,8 +13,8 @@ import tempfile
 from pathlib import Path
 
 from sharpel_gpu.kernels.tangent.cuda import THREADS
-from tests.cuda.cases import PROGRAMS, TANGENTS
-from tests.cuda.compiler import Usage, compile_for
+from tests.kernels.cuda.cases import PROGRAMS, TANGENTS
+from tests.kernels.cuda.compiler import Usage, compile_for
 
 REGISTERS_PER_SM = 65_536
 #: Resident threads, and KiB of shared memory, of one multiprocessor. nvdisasm 13 reads no older.

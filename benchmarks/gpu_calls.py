@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.tables import print_table
-from tests.cuda import stand_in
+from tests.kernels.cuda import stand_in
 
 #: By name: rows, columns, the estimator, its options, and the method that is counted.
 JOBS = {

@@ -65,7 +65,7 @@ def measure(name: str, shape: tuple[int, int], block_elements: int) -> tuple[int
         mock.patch.object(devices, "_run_on_gpu", wraps=devices._run_on_gpu) as on_gpu,
     ):
         # Results that come back to the host are not the card's.
-        with mock.patch("tests.cuda.stand_in.Array.get", lambda array: array.host):
+        with mock.patch("tests.kernels.cuda.stand_in.Array.get", lambda array: array.host):
             tracemalloc.start()
             run()
             peak = tracemalloc.get_traced_memory()[1]

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cuda.tools import ROOT, require_program
+from tests.kernels.cuda.tools import ROOT, require_program
 
 DOCKERFILE = ROOT / "docker" / "Dockerfile"
 INSTRUCTIONS = DOCKERFILE.read_text().replace("\\\n", "")

@@ -17,7 +17,7 @@ from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.frames import check_labels
 from sharpel_gpu._input.source import Data, RowMap, Source
 from sharpel_gpu._support.arrays import Array, device_of, is_finite, map_arrays, to_numpy
-from sharpel_gpu.core import outliers
+from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.model import Model
 
 

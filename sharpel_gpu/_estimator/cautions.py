@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from sharpel_gpu._support.arrays import Array, namespace, to_numpy
 from sharpel_gpu._support.errors import RowWarning, warn
 from sharpel_gpu._support.messages import column_labels
-from sharpel_gpu.core.capture import Capture
+from sharpel_gpu.core.diagnostics.outliers import LEVEL, MANY_FLAGGED
 from sharpel_gpu.core.gaps import Support
 from sharpel_gpu.core.model import Model
-from sharpel_gpu.core.outliers import LEVEL, MANY_FLAGGED
+from sharpel_gpu.core.sharpel.capture import Capture
 from sharpel_gpu.core.sharpel.pca import Fit, Recipe
 
 Names = Sequence[str] | None

@@ -7,12 +7,12 @@ from sharpel_gpu._estimator import cautions
 from sharpel_gpu._estimator.cautions import Names
 from sharpel_gpu._estimator.progress import Progress
 from sharpel_gpu._input.source import Data
-from sharpel_gpu.core import capture
 from sharpel_gpu.core.gaps import Support, column_support, cut_off_columns
 from sharpel_gpu.core.imputation import fit_with_gaps
 from sharpel_gpu.core.model import RobustModel, SharpElModel
 from sharpel_gpu.core.robust import pca as robust
 from sharpel_gpu.core.robust.pattern import Lesson, learn
+from sharpel_gpu.core.sharpel import capture
 from sharpel_gpu.core.sharpel import pca as sharpel
 
 

@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import array_api_compat
 import numpy as np
 
 from sharpel_gpu._execution.threads import parallel_map
-from sharpel_gpu._support.arrays import Array, namespace
+from sharpel_gpu._support.arrays import Array, map_arrays, namespace
 
 # Few enough that a batch stays in cache, and enough that threads seldom wait for the GIL.
 _HOST_ELEMENTS = 2**17
@@ -100,3 +101,16 @@ def in_batches(
         return results[0]
     xp = namespace(results[0][0])
     return tuple(xp.concat(pieces, axis=axis) for pieces in zip(*results, strict=True))
+
+
+def by_rows(function: Callable[..., tuple[Array, ...]], *arrays: Any) -> tuple[Array, ...]:
+    """Call `function` on batches of the rows of `arrays`, or of records of them; the first is 2-D.
+
+    Its temporary arrays then stay in the cache, and all threads take part.
+    """
+
+    def for_rows(part: slice) -> tuple[Array, ...]:
+        return function(*map_arrays(arrays, lambda array: array[part, ...]))
+
+    count, width = arrays[0].shape
+    return in_batches(for_rows, count, batch_elements(arrays[0]) // 2 // width)

@@ -9,7 +9,7 @@ from sharpel_gpu._execution.table import Table
 from sharpel_gpu._input.cells import count_bad_cells
 from sharpel_gpu._input.frames import telling_labels
 from sharpel_gpu._support.arrays import Array, DType, full, namespace, strata
-from sharpel_gpu.core.statistics import column_norms
+from sharpel_gpu.core.stats.columns import column_norms
 
 Result = TypeVar("Result")
 

@@ -118,6 +118,21 @@ def or_one(divisor: Array) -> Array:
     return divisor + xp.astype(divisor == 0, divisor.dtype)
 
 
+def ones_where(mask: Array, like: Array) -> Array:
+    """Turn a mask into ones and zeros of the dtype of `like`."""
+    return namespace(like).astype(mask, like.dtype)
+
+
+def at_least(values: Array, least: float) -> Array:
+    """Clip from below. For CuPy, xp.clip waits for the device."""
+    return namespace(values).maximum(values, full((), least, values))
+
+
+def at_most(values: Array, most: float) -> Array:
+    """Clip from above."""
+    return namespace(values).minimum(values, full((), most, values))
+
+
 def within(values: Array, limit: Array | float) -> Array:
     """Clip to [−limit, limit]. For CuPy, xp.clip indexes by masks and so waits for the device."""
     xp = namespace(values)

@@ -7,21 +7,22 @@ from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table
 from sharpel_gpu._support.arrays import (
     Array,
     DType,
+    at_least,
     epsilon,
     lengths,
     namespace,
+    ones_where,
     or_one,
     transposed,
 )
-from sharpel_gpu.core import outliers
+from sharpel_gpu.core.diagnostics import outliers
+from sharpel_gpu.core.diagnostics.calibration import calibration_of, coordinates_of, flagged_share
 from sharpel_gpu.core.gaps import Support, completeness, observed_cells
 from sharpel_gpu.core.model import Model, Pattern
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.robust import maps
 from sharpel_gpu.core.robust.pattern import Learned
 from sharpel_gpu.core.robust.rounds import prediction_errors
-from sharpel_gpu.core.robust.spread import at_least, ones_where
-from sharpel_gpu.core.sharpel.calibration import calibration_of, coordinates_of, flagged_share
 from sharpel_gpu.core.sharpel.pca import Fit, Recipe, fit_model, frame_of
 
 # Stands in for the size of a training table that a model does not remember.

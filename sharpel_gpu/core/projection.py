@@ -4,7 +4,7 @@ from sharpel_gpu import kernels
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, full, namespace, or_one
-from sharpel_gpu.core.median import segment_medians
+from sharpel_gpu.core.stats.median import segment_medians
 
 
 def _single_score(targets: Array, basis: Array, costs: Array, allowed: Array) -> Array:

@@ -6,7 +6,7 @@ import pytest
 from click.testing import CliRunner
 
 from sharpel_gpu.cli import main
-from tests.cuda.tools import missing, require_program
+from tests.kernels.cuda.tools import missing, require_program
 from tests.spectra import spectra
 
 NAME = '"><img src=x onerror=alert(1)>'

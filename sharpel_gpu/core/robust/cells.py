@@ -7,18 +7,22 @@ them tame where a factor lives in a row's gaps. No row's verdict depends on the 
 import math
 from typing import NamedTuple
 
-from sharpel_gpu._execution.batches import batch_elements, in_batches
+from sharpel_gpu._execution.batches import batch_elements, by_rows, in_batches
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, arange, count_true, device_of, namespace, within
-from sharpel_gpu.core.model import Pattern
-from sharpel_gpu.core.robust.spread import (
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
     at_least,
     at_most,
-    by_rows,
-    middles,
+    count_true,
+    device_of,
+    namespace,
     ones_where,
+    within,
 )
-from sharpel_gpu.core.statistics import MAD_TO_SIGMA
+from sharpel_gpu.core.model import Pattern
+from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
+from sharpel_gpu.core.stats.quantiles import middles
 
 #: A cell is flagged if its standardised residual is larger.
 CUTOFF = 3.5

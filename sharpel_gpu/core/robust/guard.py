@@ -4,28 +4,24 @@ import functools
 import math
 from typing import NamedTuple
 
+from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays, Block, row_weights
 from sharpel_gpu._support.arrays import (
     Array,
+    at_least,
+    at_most,
     count_true,
     epsilon,
     namespace,
+    ones_where,
     or_one,
     transposed,
     within,
 )
 from sharpel_gpu.core.gaps import observed_cells
 from sharpel_gpu.core.robust.cells import Cells
-from sharpel_gpu.core.robust.spread import (
-    at_least,
-    at_most,
-    by_rows,
-    medians,
-    middles,
-    ones_where,
-    quantiles,
-)
-from sharpel_gpu.core.statistics import MAD_TO_SIGMA
+from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
+from sharpel_gpu.core.stats.quantiles import medians, middles, quantiles
 
 # Cells this close to the median are tied with it.
 _ROUNDING_EPSILONS = 8
@@ -160,11 +156,3 @@ def guarded(cells: Cells, weights: Array) -> Array:
 def rejected(cells: Cells) -> Array:
     """Mark with ones the cells that are too far out to say even which way their row lies."""
     return ones_where(abs(cells.values) > _REJECT, cells.values)
-
-
-def shortened(rows: Array, weights: Array) -> Array:
-    """Shrink the rows that are longer than the median one to its length."""
-    xp = namespace(rows)
-    lengths = xp.sqrt(xp.sum(rows * rows, axis=1))
-    usual = medians(lengths[None, :], weights * ones_where(lengths > 0, rows))
-    return rows * (usual / or_one(xp.maximum(lengths, usual)))[:, None]

@@ -7,11 +7,18 @@ from typing import NamedTuple
 from sharpel_gpu._execution.batches import in_batches
 from sharpel_gpu._execution.devices import beside
 from sharpel_gpu._execution.table import Arrays, Block, row_weights
-from sharpel_gpu._support.arrays import Array, lengths, namespace, or_one, transposed, within
-from sharpel_gpu.core import outliers
+from sharpel_gpu._support.arrays import (
+    Array,
+    lengths,
+    namespace,
+    ones_where,
+    or_one,
+    transposed,
+    within,
+)
+from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.model import Model, Pattern, RobustModel
 from sharpel_gpu.core.robust.cells import CUTOFF, Cells, Verdict, batch_rows, judge, standardised
-from sharpel_gpu.core.robust.spread import ones_where
 
 
 class Examined(NamedTuple):

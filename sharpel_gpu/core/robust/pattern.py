@@ -5,17 +5,17 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, Table
-from sharpel_gpu._support.arrays import Array, arange, count_true, namespace
+from sharpel_gpu._support.arrays import Array, arange, at_least, count_true, namespace, ones_where
 from sharpel_gpu.core.gaps import observed_cells, rows_with_cells
 from sharpel_gpu.core.model import Pattern
 from sharpel_gpu.core.robust import guard, rounds
 from sharpel_gpu.core.robust.cells import CUTOFF, standardised
-from sharpel_gpu.core.robust.counts import counts_of
 from sharpel_gpu.core.robust.rank import count_factors
 from sharpel_gpu.core.robust.rounds import Sample, State
-from sharpel_gpu.core.robust.spread import at_least, ones_where, widening
 from sharpel_gpu.core.robust.starts import best_start, grouped_start
-from sharpel_gpu.core.statistics import column_spread
+from sharpel_gpu.core.stats.columns import column_spread
+from sharpel_gpu.core.stats.duplicates import counts_of
+from sharpel_gpu.core.stats.quantiles import widening, winsorized_rows
 
 # The pattern only decides which cells and rows are wrong, and more rows would hardly change that.
 _MOST_SAMPLE_ROWS, _LEAST_SAMPLE_ROWS, _MOST_SAMPLE_CELLS = 2048, 512, 2**22
@@ -141,7 +141,7 @@ def _of_size(sample: Sample, size: int, tick: Callable[[], None]) -> _Fit:
 
 def _counted(sample: Sample, most: int, tick: Callable[[], None]) -> _Fit:
     """Count the factors and fit them in turn: outliers look like factors, and hide others."""
-    tame = guard.shortened(guard.guarded(sample.cells, sample.weights), sample.weights)
+    tame = winsorized_rows(guard.guarded(sample.cells, sample.weights), sample.weights)
     size = count_factors(tame, sample.weights, sample.least_noise, most, rough=True)
     fits: dict[int, _Fit] = {}
     while size not in fits and len(fits) <= _MOST_RECOUNTS:

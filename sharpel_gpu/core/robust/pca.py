@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table, row_weights
 from sharpel_gpu._support.arrays import (
     Array,
@@ -11,19 +12,19 @@ from sharpel_gpu._support.arrays import (
     count_true,
     full,
     namespace,
+    ones_where,
 )
-from sharpel_gpu.core import outliers
+from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.gaps import cut_off_columns
+from sharpel_gpu.core.linalg.axes import Axes, column_squares, principal_axes
 from sharpel_gpu.core.model import Model, Pattern, RobustModel, Spectrum
 from sharpel_gpu.core.robust import maps, rows
-from sharpel_gpu.core.robust.axes import Axes, column_squares, principal_axes
 from sharpel_gpu.core.robust.calibration import EXACT, Subspace, calibrate
 from sharpel_gpu.core.robust.cells import pair_products
 from sharpel_gpu.core.robust.pattern import Learned, Lesson, learn
-from sharpel_gpu.core.robust.spread import by_rows, ones_where
 from sharpel_gpu.core.sharpel.deflation import completed
 from sharpel_gpu.core.sharpel.line import oriented
-from sharpel_gpu.core.statistics import shifted
+from sharpel_gpu.core.stats.columns import shifted
 
 #: How many stages `advance` is told of.
 STAGES = 3

@@ -1,8 +1,7 @@
 """Count the factors that stand out from a sample's noise. docs/robust.md gives the rule."""
 
-from sharpel_gpu._support.arrays import Array, count_true, namespace, or_one
-from sharpel_gpu.core.robust.axes import axes_of
-from sharpel_gpu.core.robust.spread import at_least, ones_where
+from sharpel_gpu._support.arrays import Array, at_least, count_true, namespace, ones_where, or_one
+from sharpel_gpu.core.linalg.axes import axes_of
 
 # Above the edge of Marchenko and Pastur, since the largest eigenvalue of noise scatters about it.
 _EDGE_MARGIN = 1.25

@@ -7,8 +7,18 @@ Rubin and Wu. The weighting of cells and rows follows MacroPCA and cellPCA; see 
 import math
 from typing import NamedTuple
 
+from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, device_of, full, namespace, or_one, transposed
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_least,
+    device_of,
+    full,
+    namespace,
+    ones_where,
+    or_one,
+    transposed,
+)
 from sharpel_gpu.core.model import Pattern
 from sharpel_gpu.core.robust import rows
 from sharpel_gpu.core.robust.cells import (
@@ -20,7 +30,7 @@ from sharpel_gpu.core.robust.cells import (
     pair_products,
     times_matrices,
 )
-from sharpel_gpu.core.robust.spread import at_least, best_share, by_rows, ones_where, scales
+from sharpel_gpu.core.stats.quantiles import best_share, scales
 
 # A column needs this many more cells than factors to get loadings.
 _SPARE_CELLS = 4

@@ -2,20 +2,13 @@
 
 from typing import NamedTuple
 
+from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, namespace, or_one
-from sharpel_gpu.core.outliers import score_cutoff
+from sharpel_gpu._support.arrays import Array, at_least, at_most, namespace, ones_where, or_one
+from sharpel_gpu.core.diagnostics.outliers import score_cutoff
 from sharpel_gpu.core.robust.cells import CUTOFF, Verdict
-from sharpel_gpu.core.robust.spread import (
-    at_least,
-    at_most,
-    by_rows,
-    medians,
-    ones_where,
-    quantiles,
-    widening,
-)
-from sharpel_gpu.core.statistics import MAD_TO_SIGMA
+from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
+from sharpel_gpu.core.stats.quantiles import medians, quantiles, widening
 
 # A row is left out beyond this many robust standard deviations of either misfit.
 _MISFIT_CUTOFF = 3.2

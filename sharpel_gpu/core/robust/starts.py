@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 from sharpel_gpu._execution.table import LocalTable
 from sharpel_gpu._execution.threads import parallel_map
-from sharpel_gpu._support.arrays import Array, namespace, or_one
+from sharpel_gpu._support.arrays import Array, at_least, at_most, namespace, ones_where, or_one
+from sharpel_gpu.core.linalg.axes import axes_of
 from sharpel_gpu.core.robust import rounds, rows
-from sharpel_gpu.core.robust.axes import axes_of
 from sharpel_gpu.core.robust.cells import CUTOFF, Cells
-from sharpel_gpu.core.robust.guard import guarded, rejected, shortened
+from sharpel_gpu.core.robust.guard import guarded, rejected
 from sharpel_gpu.core.robust.rounds import Sample, State
-from sharpel_gpu.core.robust.spread import at_least, at_most, best_share, ones_where, quantiles
 from sharpel_gpu.core.sharpel.deflation import fit_lines
 from sharpel_gpu.core.sharpel.line import Search
-from sharpel_gpu.core.statistics import column_norms
+from sharpel_gpu.core.stats.columns import column_norms
+from sharpel_gpu.core.stats.quantiles import best_share, quantiles, winsorized_rows
 
 #: The rival starts, by name.
 STARTS = ("SharpEl", "least squares", "inner half", "larger side")
@@ -49,7 +49,7 @@ def _telling_columns(sample: Sample, size: int) -> Sample:
     count = max(min(affordable, _MOST_COLUMNS), _LEAST_COLUMNS, 4 * size)
     if sample.least_noise.shape[0] <= count:
         return sample
-    tame = shortened(guarded(sample.cells, sample.weights), sample.weights)
+    tame = winsorized_rows(guarded(sample.cells, sample.weights), sample.weights)
     directions = axes_of(tame, sample.weights, size + 1)[1].directions[: size + 1, :]
     chosen = xp.argsort(-xp.sum(directions * directions, axis=0))[:count]
     cells = Cells(*(xp.take(each, chosen, axis=1) for each in sample.cells))
@@ -81,7 +81,7 @@ def _subspace(name: str, clipped: Array, weights: Array, size: int) -> tuple[Arr
     if name == "larger side":
         mean, axes = axes_of(clipped, weights * _larger_side(clipped, weights, size), size)
         return mean, axes.directions[:size, :]
-    tame = shortened(clipped, weights)
+    tame = winsorized_rows(clipped, weights)
     if name == "SharpEl":
         table = LocalTable.from_rows(tame, weights)
         return 0 * tame[0, :], fit_lines(table, column_norms(table), size, Search()).components

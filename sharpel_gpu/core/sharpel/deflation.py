@@ -18,7 +18,7 @@ from sharpel_gpu._support.arrays import (
 )
 from sharpel_gpu.core.sharpel.line import Contest, Search, Solution, best_line, unit
 from sharpel_gpu.core.sharpel.sparsity import Path
-from sharpel_gpu.core.statistics import column_norms
+from sharpel_gpu.core.stats.columns import column_norms
 
 # A residual column within this many epsilons of the numbers that it came from is rounding noise.
 _NOISE_EPSILONS = 32

@@ -22,19 +22,19 @@ from sharpel_gpu._support.arrays import (
     lengths,
     namespace,
 )
-from sharpel_gpu.core import outliers
-from sharpel_gpu.core.model import Calibration, Rounding, SharpElModel
-from sharpel_gpu.core.rank import rank_along
-from sharpel_gpu.core.sharpel.calibration import (
+from sharpel_gpu.core.diagnostics import outliers
+from sharpel_gpu.core.diagnostics.calibration import (
     calibration_of,
     coordinates_of,
     dispersion_shares,
     flagged_share,
 )
+from sharpel_gpu.core.linalg.rank import rank_along
+from sharpel_gpu.core.model import Calibration, Rounding, SharpElModel
 from sharpel_gpu.core.sharpel.deflation import NO_PIVOT, Lines, fit_lines
 from sharpel_gpu.core.sharpel.line import Search, oriented
 from sharpel_gpu.core.sharpel.refinement import refine_l1, refine_trim
-from sharpel_gpu.core.statistics import (
+from sharpel_gpu.core.stats.columns import (
     column_medians,
     column_norms,
     column_spread,

@@ -6,14 +6,14 @@ from typing import NamedTuple
 from sharpel_gpu._execution.batches import in_batches
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
 from sharpel_gpu._support.arrays import Array, count_true, full, namespace, or_one, transposed
-from sharpel_gpu.core.median import segment_medians
+from sharpel_gpu.core.diagnostics.calibration import calibrate
+from sharpel_gpu.core.diagnostics.outliers import decompose
+from sharpel_gpu.core.linalg.rank import compressed
 from sharpel_gpu.core.model import Rounding
-from sharpel_gpu.core.outliers import decompose
 from sharpel_gpu.core.projection import l1_scores
-from sharpel_gpu.core.rank import compressed
-from sharpel_gpu.core.sharpel.calibration import calibrate
 from sharpel_gpu.core.sharpel.deflation import completed, new_direction, spare_direction
-from sharpel_gpu.core.statistics import shifted
+from sharpel_gpu.core.stats.columns import shifted
+from sharpel_gpu.core.stats.median import segment_medians
 
 _MOST_ROUNDS = 50
 # Alternation ends when a round lowers the objective by less than this share.

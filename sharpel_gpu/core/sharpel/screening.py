@@ -10,9 +10,9 @@ from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.table import Arrays, Table, side_by_side
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, DType, count_true, full, namespace
-from sharpel_gpu.core.selection import has_quick_medians
 from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets, ignore
 from sharpel_gpu.core.sharpel.skimming import Skimmer, least_cell, left_by, likely_winners
+from sharpel_gpu.core.stats.selection import has_quick_medians
 
 # A round's bookkeeping for one pair costs about as much as sorting a few rows. Granting a round
 # for this many rows keeps screening a small part of the fit even where it drops nothing.

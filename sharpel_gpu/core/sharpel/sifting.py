@@ -11,7 +11,6 @@ import numpy as np
 
 from sharpel_gpu._execution.table import Table, narrowed
 from sharpel_gpu._support.arrays import Array, or_one
-from sharpel_gpu.core.selection import by_whole_columns, has_quick_medians
 from sharpel_gpu.core.sharpel.bounds import (
     ignore,
     relative_penalties,
@@ -19,6 +18,7 @@ from sharpel_gpu.core.sharpel.bounds import (
     strides_of,
     sum_of_others,
 )
+from sharpel_gpu.core.stats.selection import by_whole_columns, has_quick_medians
 
 # With fewer pivots, rounding the table and solving a favourite cost as much as they save.
 _LEAST_PIVOTS, _LEAST_ROWS = 128, 12

@@ -12,8 +12,8 @@ import numpy as np
 
 from sharpel_gpu._execution.table import Arrays, Block, Table
 from sharpel_gpu._support.arrays import Array
-from sharpel_gpu.core.selection import has_quick_medians
 from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets, ignore, sum_of_others
+from sharpel_gpu.core.stats.selection import has_quick_medians
 
 # With fewer, the rounding and the bookkeeping cost as much as they save.
 _LEAST_PIVOTS, _LEAST_ROWS = 256, 1000

@@ -18,7 +18,7 @@ from sharpel_gpu._support.arrays import (
     to_numpy,
     within,
 )
-from sharpel_gpu.core.selection import (
+from sharpel_gpu.core.stats.selection import (
     Segments,
     brackets_pay,
     by_whole_columns,

@@ -1,0 +1,1 @@
+"""What a fit says of its rows: the outlier map and its calibration."""

@@ -1,0 +1,1 @@
+"""Least-squares axes and ranks of tables."""

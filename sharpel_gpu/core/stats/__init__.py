@@ -1,0 +1,1 @@
+"""Medians, quantiles and robust scales, of tables and of samples in memory."""

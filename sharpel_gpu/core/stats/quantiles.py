@@ -1,0 +1,83 @@
+"""Weighted quantiles and robust scales of a sample's segments (last axis)."""
+
+from sharpel_gpu._execution.batches import batch_elements, in_batches
+from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._support.arrays import Array, namespace, ones_where, or_one
+from sharpel_gpu.core.stats.median import segment_medians
+
+#: What a row is worth to `scales`, beside its worth to a standard deviation of normal data.
+EFFICIENCY = 0.6
+# Scales start from this quantile of the sizes, and its value for normal data. The median would
+# see only the more common of a column's two values.
+_QUANTILE, _NORMAL_QUANTILE = 0.65, 0.9345892910734802
+# They leave out what lies beyond so many deviations, and this share of a normal variance is left.
+_REACH, _VARIANCE_IN_REACH = 3.0, 0.9733369246625415
+
+
+def middles(values: Array, weights: Array) -> Arrays:
+    """Return the lower and upper medians of (c, n) values; zeros where all weights are zero."""
+    xp = namespace(values)
+
+    def for_segments(part: slice) -> Arrays:
+        own = weights if weights.ndim == 1 else weights[part, :]
+        empty = ones_where(xp.max(own, axis=-1, keepdims=True) == 0, own)
+        found = segment_medians(values[part, :], own + empty, lower_too=True)
+        return tuple(each * (1 - empty[..., 0]) for each in found)
+
+    return in_batches(for_segments, values.shape[0], batch_elements(values) // values.shape[1])
+
+
+def medians(values: Array, weights: Array) -> Array:
+    """Return the usual medians of (c, n) values, with weights of shape (n,) or (c, n)."""
+    lower, upper = middles(values, weights)
+    return lower / 2 + upper / 2
+
+
+def quantiles(values: Array, weights: Array, share: float) -> Array:
+    """Return a quantile, from the median up, of (c, n) values; weights as for `medians`."""
+    xp = namespace(values)
+    # Extra weight at the top end moves the median to that quantile.
+    extra = (2 * share - 1) * xp.sum(weights, axis=-1, keepdims=True)
+    padded = xp.concat([values, xp.max(values, axis=1, keepdims=True)], axis=1)
+    return middles(padded, xp.concat([weights, extra], axis=-1))[1]
+
+
+def best_share(losses: Array, weights: Array, share: float) -> Array:
+    """Mark with ones the rows of least loss that make up `share`, over a half, of the weight."""
+    xp, limit = namespace(losses), quantiles(losses[None, :], weights, share)
+    # Rows that tie but for rounding go together, whatever their order.
+    return ones_where(losses <= limit + 1e-9 * xp.abs(limit), losses)
+
+
+def scales(sizes: Array, weights: Array) -> Array:
+    """Estimate standard deviations from absolute deviations of shape (c, n).
+
+    This is the root mean square of those that are not far out: far steadier than a MAD.
+    """
+    xp = namespace(sizes)
+    reach = quantiles(sizes, weights, _QUANTILE)[:, None] * (_REACH / _NORMAL_QUANTILE)
+    near = weights * ones_where(sizes <= reach, sizes)
+    shares = xp.minimum(sizes, reach) / or_one(reach)
+    variances = xp.sum(shares * shares * near, axis=1) / or_one(xp.sum(near, axis=1))
+    return xp.sqrt(variances / _VARIANCE_IN_REACH) * reach[:, 0]
+
+
+def location_and_scale(values: Array, weights: Array) -> Arrays:
+    """Return the medians of (c, n) values, and the `scales` about them."""
+    center = medians(values, weights)
+    return center, scales(namespace(values).abs(values - center[:, None]), weights)
+
+
+def widening(n_rows: float, n_factors: int, cutoff: float) -> float:
+    """Return how much wider a normal `cutoff` must be, with a scale from so few rows (Student)."""
+    from scipy.special import ndtr, stdtrit
+
+    return float(stdtrit(max(EFFICIENCY * (n_rows - n_factors - 1), 1.5), ndtr(cutoff))) / cutoff
+
+
+def winsorized_rows(rows: Array, weights: Array) -> Array:
+    """Shrink the rows that are longer than the median one to its length."""
+    xp = namespace(rows)
+    lengths = xp.sqrt(xp.sum(rows * rows, axis=1))
+    usual = medians(lengths[None, :], weights * ones_where(lengths > 0, rows))
+    return rows * (usual / or_one(xp.maximum(lengths, usual)))[:, None]
