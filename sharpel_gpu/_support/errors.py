@@ -37,3 +37,13 @@ def warn_of_empty_rows(rows: Sequence[int]) -> None:
     """Say that these rows have no cell to compute from."""
     text = "There is no observed cell in {rows}. Such a row has NaN scores, and no flag."
     warn(RowWarning(text, list(rows)))
+
+
+def warn_not_converged(what: str, remedy: str) -> None:
+    """Issue a `ConvergenceWarning`: `what`, such as "The robust fit", ended at its cap.
+
+    `remedy` is a whole sentence that says what the user can do.
+    """
+    from sklearn.exceptions import ConvergenceWarning
+
+    warn(ConvergenceWarning(f"{what} reached its limit of iterations before it settled. {remedy}"))
