@@ -10,7 +10,7 @@ import numpy as np
 
 from sharpel_gpu._execution.threads import default_thread_count
 from sharpel_gpu.cli import memory
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 
 _LARGEST_CHUNK_BYTES = 64_000_000
 _CONNECT_SECONDS = 10
@@ -36,7 +36,7 @@ def connect(address: str | None, stack: ExitStack) -> Any:
     return client
 
 
-def as_chunks(table: Table, client: Any, n_threads: int | None, stack: ExitStack) -> Any:
+def as_chunks(table: NamedTable, client: Any, n_threads: int | None, stack: ExitStack) -> Any:
     """Return the table as a Dask array, or None if it is best handled in this process's memory."""
     in_memory = isinstance(table.values, np.ndarray)
     if in_memory and client is None:
@@ -67,7 +67,7 @@ def as_chunks(table: Table, client: Any, n_threads: int | None, stack: ExitStack
     return dask.array.from_array(table.values, (rows, -1), name=False, meta=meta, fancy=False)
 
 
-def _require_shared_file(client: Any, table: Table) -> None:
+def _require_shared_file(client: Any, table: NamedTable) -> None:
     path = getattr(table.values, "path", "")
     if not all(client.run(os.path.exists, path).values()):
         raise ValueError(

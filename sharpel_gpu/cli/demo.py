@@ -9,7 +9,7 @@ from sklearn.datasets import load_iris
 from sklearn.decomposition import PCA
 
 from sharpel_gpu import RobustPCA, SharpElPCA
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.report.comparison import degrees_between
 
 #: The name under which each method is shown, and its key in the JSON.
@@ -29,7 +29,7 @@ class Experiment:
     degrees: dict[str, float]  # by the method's name, in the order shown
 
 
-def spoiled_table() -> tuple[Table, np.ndarray]:
+def spoiled_table() -> tuple[NamedTable, np.ndarray]:
     """Return Fisher's irises with slipped decimal points and a code, and the clean values."""
     iris = load_iris()
     values = iris.data.copy()
@@ -43,10 +43,14 @@ def spoiled_table() -> tuple[Table, np.ndarray]:
     ]
     labels = {"flower": pa.chunked_array([flowers]), "species": pa.chunked_array([species])}
     rows = range(1, len(values) + 1)
-    return Table("Fisher's irises, spoiled", values, iris.feature_names, rows, labels), iris.data
+    return NamedTable(
+        "Fisher's irises, spoiled", values, iris.feature_names, rows, labels
+    ), iris.data
 
 
-def measure(model: RobustPCA, table: Table, clean: np.ndarray) -> tuple[Experiment, SharpElPCA]:
+def measure(
+    model: RobustPCA, table: NamedTable, clean: np.ndarray
+) -> tuple[Experiment, SharpElPCA]:
     """Fit each method before and after the damage. Also return SharpEl's fit after it."""
     spoiled, count = np.asarray(table.values), model.n_components_
     # SharpEl warns that the code captures its fit, which is what the demo is there to show.

@@ -9,7 +9,7 @@ from click.core import ParameterSource
 
 from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu._execution.devices import requested_gpu
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import naming_rows
 from sharpel_gpu.cli.wording import counted
 
@@ -60,13 +60,13 @@ def check_device(given: Flags) -> None:
         requested_gpu(given["device"])
 
 
-def allow_gaps(model: Model, table: Table) -> None:
+def allow_gaps(model: Model, table: NamedTable) -> None:
     """Let the model take the table's empty cells, if it has any."""
     if isinstance(model, SharpElPCA):
         model.set_params(missing="impute" if table.n_empty else "raise")
 
 
-def fit(model: Model, table: Table, chunks: Any, components: int | float | str | None) -> None:
+def fit(model: Model, table: NamedTable, chunks: Any, components: int | float | str | None) -> None:
     """Fit a table in memory, or its Dask `chunks`. `components` is the value of -k."""
     if chunks is not None and getattr(model, "refine", None) == "l1":
         raise ValueError("--refine l1 needs the table in memory. Try --refine trim.")
@@ -82,7 +82,7 @@ def fit(model: Model, table: Table, chunks: Any, components: int | float | str |
 
 
 def _component_count(
-    asked: int | float | str | None, table: Table, model: Model
+    asked: int | float | str | None, table: NamedTable, model: Model
 ) -> int | float | str | None:
     most = len(table.columns)
     limit = f"the {counted(most, 'column')} analysed"

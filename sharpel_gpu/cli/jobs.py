@@ -12,6 +12,7 @@ import click
 import numpy as np
 
 from sharpel_gpu import RobustPCA
+from sharpel_gpu._charts.model import is_robust
 from sharpel_gpu._estimator import load_model
 from sharpel_gpu._support.messages import listed, quoted
 from sharpel_gpu.cli import cluster, estimator, summary
@@ -19,12 +20,11 @@ from sharpel_gpu.cli.console import in_flags
 from sharpel_gpu.cli.estimator import Flags, Model
 from sharpel_gpu.cli.folder import output_files
 from sharpel_gpu.cli.outputs import write_loadings
-from sharpel_gpu.cli.reading import ReadOptions, Table, read_table
+from sharpel_gpu.cli.reading import NamedTable, ReadOptions, read_table
 from sharpel_gpu.cli.reading.options import default_name
 from sharpel_gpu.cli.reading.settings import options_from, recalled, remembered
 from sharpel_gpu.cli.scoring import Findings, score
 from sharpel_gpu.cli.wording import counted
-from sharpel_gpu.plot._model import is_robust
 
 _FIT_FILES = ("report.html", "scores.csv", "cells.csv", "loadings.csv", "model.npz")
 _TRANSFORM_FILES = ("scores.csv", "cells.csv")
@@ -141,7 +141,7 @@ def _recorded_warnings() -> Iterator[list[str]]:
         yield cautions
 
 
-def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str = "") -> Table:
+def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str = "") -> NamedTable:
     table = read_table(
         _path(given["data"]), options, stack, given["output"], _shows_progress(given)
     )
@@ -163,7 +163,7 @@ def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str 
 def _write_model(
     paths: dict[str, Path],
     model: Model,
-    table: Table,
+    table: NamedTable,
     findings: Findings,
     cautions: list[str],
     experiment: Any,

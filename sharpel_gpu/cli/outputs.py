@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.reading.options import distinct
 from sharpel_gpu.cli.wording import component_names
 
@@ -50,7 +50,7 @@ class ScoreWriter:
 
     FINDINGS = ("score_distance", "orthogonal_distance", "is_outlier")
 
-    def __init__(self, file: IO[bytes], table: Table, n_components: int) -> None:
+    def __init__(self, file: IO[bytes], table: NamedTable, n_components: int) -> None:
         self._file, self._table = file, table
         results = [*component_names(n_components), *self.FINDINGS]
         # If a label has the name of a result, it is the label that is renamed.
@@ -79,7 +79,7 @@ class FlaggedCells(NamedTuple):
 class CellWriter:
     """Writes cells.csv a block at a time."""
 
-    def __init__(self, file: IO[bytes], table: Table) -> None:
+    def __init__(self, file: IO[bytes], table: NamedTable) -> None:
         self._file, self._names = file, _inert(pa.array(table.columns))
         _write_header(file, list(FlaggedCells._fields), [self._names])
 

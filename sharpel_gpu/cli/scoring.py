@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from sharpel_gpu._charts.model import Model, for_plain_arrays, outlyingness
 from sharpel_gpu._support.errors import RowWarning
 from sharpel_gpu.cli.memory import working_cells
 from sharpel_gpu.cli.outputs import CellWriter, FlaggedCells, ScoreWriter
-from sharpel_gpu.cli.reading import Table, progress_bar
+from sharpel_gpu.cli.reading import NamedTable, progress_bar
 from sharpel_gpu.cli.reading.table import block_rows
 from sharpel_gpu.cli.wording import row_spans
-from sharpel_gpu.plot._model import Model, for_plain_arrays, outlyingness
 
 _MOST_BLOCK_ROWS = 100_000
 # Enough for the report to plot every outlier that a sample of the rows would be likely to miss.
@@ -58,7 +58,7 @@ class Findings:
 
 
 @contextmanager
-def naming_rows(table: Table, start: int = 0) -> Iterator[None]:
+def naming_rows(table: NamedTable, start: int = 0) -> Iterator[None]:
     """Let warnings name rows by their numbers in the file, for rows from position `start` on."""
     show = warnings.showwarning
 
@@ -73,7 +73,7 @@ def naming_rows(table: Table, start: int = 0) -> Iterator[None]:
 
 
 def score(
-    model: Model, table: Table, chunks: Any, paths: dict[str, Path], progress: bool
+    model: Model, table: NamedTable, chunks: Any, paths: dict[str, Path], progress: bool
 ) -> Findings:
     """Write scores.csv, and cells.csv if it has a path. `chunks` is on a cluster, or None."""
     # The reader has put the columns in the model's order.
@@ -111,7 +111,7 @@ def score(
     return Findings(n_outliers, worst, *cutoffs, n_cells if judges_cells else None, worst_cells)
 
 
-def _caution_about_thin_rows(table: Table, n_components: int) -> None:
+def _caution_about_thin_rows(table: NamedTable, n_components: int) -> None:
     step = block_rows(len(table.columns))
     thin: list[int] = []
     # With nearly as many components as columns, any gap would count.
@@ -142,7 +142,7 @@ def _computed(*arrays: Any) -> tuple[Any, ...]:
     return dask.compute(*arrays)
 
 
-def _flagged_cells(model: Any, rows: Any, table: Table, start: int) -> FlaggedCells:
+def _flagged_cells(model: Any, rows: Any, table: NamedTable, start: int) -> FlaggedCells:
     found = model.cell_map(rows)
     is_flagged, *layers = _computed(found.is_outlier, rows, found.expected, found.residuals)
     row, column = np.nonzero(is_flagged)
@@ -157,7 +157,7 @@ def _worst_cells(so_far: list[Cell], cells: FlaggedCells, columns: list[str]) ->
     return sorted(so_far + found, key=lambda cell: -abs(cell.residual))[:_MOST_KEPT]
 
 
-def _worst(table: Table, start: int, found: Any) -> list[Outlier]:
+def _worst(table: NamedTable, start: int, found: Any) -> list[Outlier]:
     excess = outlyingness(found)
     flagged = np.flatnonzero(found.is_outlier)
     flagged = flagged[np.argsort(-excess[flagged], kind="stable")[:_MOST_KEPT]]

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sharpel_gpu._charts.columns import SpectralAxis, find_spectrum, only_peaks
+from sharpel_gpu._charts.model import Model, is_robust, shares
 from sharpel_gpu._support.messages import listed, printable, quoted
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded
-from sharpel_gpu.plot import _model
-from sharpel_gpu.plot._columns import Spectrum, find_spectrum, only_peaks
-from sharpel_gpu.plot._model import Model, is_robust
 
 _MOST_COMPONENTS = 8
 _MOST_ROWS = 5
@@ -31,7 +30,7 @@ class LargerLater(NamedTuple):
     column: str | None
 
 
-def how_it_was_read(table: Table) -> list[str]:
+def how_it_was_read(table: NamedTable) -> list[str]:
     """Return a line or two on the rows and columns used, and on what was guessed or set aside."""
     guesses = f" ({'; '.join(table.notes)})" if table.notes else ""
     lines = [
@@ -48,7 +47,7 @@ def how_it_was_read(table: Table) -> list[str]:
 
 
 def leading_columns(
-    component: np.ndarray, columns: list[str], spectrum: Spectrum | None, most: int
+    component: np.ndarray, columns: list[str], spectrum: SpectralAxis | None, most: int
 ) -> list[tuple[str, float]]:
     """Return the columns with the largest loadings by size, or a spectrum's peaks."""
     component = only_peaks(component, spectrum)
@@ -57,37 +56,37 @@ def leading_columns(
     return [(columns[j], float(component[j])) for j in order if abs(component[j]) >= least]
 
 
-def components_text(model: Model, table: Table) -> list[str]:
+def components_text(model: Model, table: NamedTable) -> list[str]:
     """Return a line for each of the first components."""
     names = component_names(min(model.n_components_, _MOST_COMPONENTS))
-    shares, spectrum = _model.shares(model), find_spectrum(model)
+    parts, spectrum = shares(model), find_spectrum(model)
     lines = [f"       Share  {'Peaks of the' if spectrum else 'Largest'} loadings"]
-    for name, share, component in zip(names, shares, model.components_, strict=False):
+    for name, share, component in zip(names, parts, model.components_, strict=False):
         leading = leading_columns(component, table.columns, spectrum, 3)
         loadings = ", ".join(f"{printable(column, 24)} {value:+#.2g}" for column, value in leading)
         lines.append(f"{name:<5}{share:7.1%}  {loadings}")
     if model.n_components_ > len(names):
-        lines.append(f"and {model.n_components_ - len(names)} more; together {shares.sum():.1%}")
+        lines.append(f"and {model.n_components_ - len(names)} more; together {parts.sum():.1%}")
     return [*lines, ""]
 
 
 def larger_later(model: Model, columns: list[str]) -> LargerLater | None:
     """Return the component whose share most exceeds that of an earlier one, if any does."""
-    shares = _model.shares(model)
-    excess = shares - np.minimum.accumulate(shares)
+    parts = shares(model)
+    excess = parts - np.minimum.accumulate(parts)
     later = int(excess.argmax())
     if excess[later] < _NOTABLY_LARGER:
         return None
     squares = model.components_[later] ** 2
     column = columns[squares.argmax()] if squares.max() > 0.6 else None
-    return LargerLater(later + 1, int(shares[:later].argmin()) + 1, column)
+    return LargerLater(later + 1, int(parts[:later].argmin()) + 1, column)
 
 
-def caution_about_order(model: Model, table: Table) -> None:
+def caution_about_order(model: Model, table: NamedTable) -> None:
     """Warn of a component whose share is clearly larger than that of one before it."""
     if (found := larger_later(model, table.columns)) is None:
         return
-    late, early = _model.shares(model)[[found.later - 1, found.earlier - 1]]
+    late, early = shares(model)[[found.later - 1, found.earlier - 1]]
     if late > max(1.25 * early, 0.1):
         mostly = "" if found.column is None else f", mostly column {quoted(found.column)}"
         warnings.warn(
@@ -98,13 +97,13 @@ def caution_about_order(model: Model, table: Table) -> None:
         )
 
 
-def outliers_text(table: Table, findings: Findings) -> list[str]:
+def outliers_text(table: NamedTable, findings: Findings) -> list[str]:
     """Return the count of outlying rows, and of flagged cells, with a line for the worst."""
     cells = [] if findings.n_cells is None else ["", *_cells_text(table, findings)]
     return _rows_text(table, findings) + cells
 
 
-def _cells_text(table: Table, findings: Findings) -> list[str]:
+def _cells_text(table: NamedTable, findings: Findings) -> list[str]:
     n_observed = table.n_rows * len(table.columns) - table.n_empty
     if not findings.n_cells:
         return [f"None of {counted(n_observed, 'cell')} is flagged."]
@@ -119,7 +118,7 @@ def _cells_text(table: Table, findings: Findings) -> list[str]:
     ]
 
 
-def _rows_text(table: Table, findings: Findings) -> list[str]:
+def _rows_text(table: NamedTable, findings: Findings) -> list[str]:
     if not findings.n_outliers:
         return [f"No outliers among {counted(table.n_rows, 'row')}."]
     lines = [
@@ -150,7 +149,7 @@ def own_results(model: Model) -> dict[str, Any]:
     return {name: np.asarray(getattr(model, f"{name}_")).tolist() for name in names}
 
 
-def as_json(model: Model, table: Table, findings: Findings) -> dict[str, Any]:
+def as_json(model: Model, table: NamedTable, findings: Findings) -> dict[str, Any]:
     """Return what --json prints."""
     fields = ("row", "label", "score_distance", "orthogonal_distance")
     record = {

@@ -11,14 +11,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from array_api_compat import is_dask_array
 
+from sharpel_gpu._charts import component_charts, row_charts
+from sharpel_gpu._charts.cells import cell_grid, judged_cells
+from sharpel_gpu._charts.columns import MOST_BARS, find_spectrum
+from sharpel_gpu._charts.groups import Group, grouped
+from sharpel_gpu._charts.model import Model, column_names, host, mapped_rows
 from sharpel_gpu._input.convert import as_real_array
 from sharpel_gpu._support.arrays import Array
-from sharpel_gpu.plot import _component_charts, _row_charts
-from sharpel_gpu.plot._cells import cell_grid, judged_cells
-from sharpel_gpu.plot._columns import MOST_BARS, find_spectrum
-from sharpel_gpu.plot._groups import Group, grouped
 from sharpel_gpu.plot._matplotlib import draw, draw_grid
-from sharpel_gpu.plot._model import Model, column_names, host, mapped_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,9 +57,7 @@ def outlier_map(
     matplotlib.axes.Axes
     """
     rows = mapped_rows(model, X)
-    return draw(
-        _row_charts.outlier_map(rows, *_described(len(rows.is_outlier), labels, groups)), ax
-    )
+    return draw(row_charts.outlier_map(rows, *_described(len(rows.is_outlier), labels, groups)), ax)
 
 
 def scores(
@@ -102,7 +100,7 @@ def scores(
         pair = (0, 1) if components is None else components
         titles, values = _pair_names(model, pair), host(model.transform(X))[:, list(pair)]
     described = _described(len(values), labels, groups)
-    return draw(_row_charts.scores(values, titles, mapped_rows(model, X), *described), ax)
+    return draw(row_charts.scores(values, titles, mapped_rows(model, X), *described), ax)
 
 
 def biplot(
@@ -143,7 +141,7 @@ def biplot(
     values = host(model.transform(X))[:, list(components)]
     described = _described(len(values), labels, groups)
     arrows = host(model.components_)[list(components)], column_names(model)
-    return draw(_row_charts.biplot(values, titles, mapped_rows(model, X), *described, *arrows), ax)
+    return draw(row_charts.biplot(values, titles, mapped_rows(model, X), *described, *arrows), ax)
 
 
 def cell_map(
@@ -211,8 +209,8 @@ def loadings(model: Model, *, component: int = 0, ax: Axes | None = None) -> Axe
     title = f"Loading on {_component_name(model, component)}"
     values, names = host(model.components_)[component], column_names(model)
     if len(values) <= MOST_BARS:
-        return draw(_component_charts.loading_bars(title, values, names), ax)
-    return draw(_component_charts.loading_curve(title, values, names, find_spectrum(model)), ax)
+        return draw(component_charts.loading_bars(title, values, names), ax)
+    return draw(component_charts.loading_curve(title, values, names, find_spectrum(model)), ax)
 
 
 def scree(model: Model, *, ax: Axes | None = None) -> Axes:
@@ -233,7 +231,7 @@ def scree(model: Model, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     _require_fitted(model)
-    return draw(_component_charts.scree(model), ax)
+    return draw(component_charts.scree(model), ax)
 
 
 def penalty_path(
@@ -261,7 +259,7 @@ def penalty_path(
     penalties, coefficients = host(path.penalties), host(path.coefficients)
     count = coefficients.shape[1]
     shown = _one_each(names, "names", count, "columns") or list(map(str, range(count)))
-    return draw(_component_charts.penalty_path(penalties, coefficients, shown), ax)
+    return draw(component_charts.penalty_path(penalties, coefficients, shown), ax)
 
 
 def _require_fitted(model: Model) -> None:

@@ -7,22 +7,22 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from sharpel_gpu.plot._axis import Axis
-from sharpel_gpu.plot._cells import CELL_KEY, CellGrid
-from sharpel_gpu.plot._chart import (
+from sharpel_gpu._charts.axis import Axis
+from sharpel_gpu._charts.cells import CELL_KEY, CellGrid
+from sharpel_gpu._charts.chart import (
     GREY,
     INK,
     NOTE_LETTERS,
     Arrow,
     Bars,
     Chart,
+    Curve,
     Dots,
     Layer,
-    Line,
     Note,
     Rule,
 )
-from sharpel_gpu.plot._columns import shortened
+from sharpel_gpu._charts.columns import shortened
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -95,7 +95,7 @@ def _draw_layer(ax: Axes, layer: Layer, many: bool) -> Any:
             size, alpha = (8, 0.55) if many else (26, 0.8)
             style: dict[str, Any] = {"marker": _MARKERS[shape], "linewidths": 0, "rasterized": many}
             return ax.scatter(x, y, s=size, alpha=alpha, color=colour, **style)
-        case Line(x, y, colour, _, width):
+        case Curve(x, y, colour, _, width):
             is_long = len(x) > _MOST_VECTOR_POINTS
             return ax.plot(x, y, color=colour, linewidth=width, rasterized=is_long)[0]
         case Bars(positions, lengths, colour, _, upright):

@@ -15,7 +15,7 @@ from sklearn.datasets import load_iris
 from sklearn.decomposition import PCA
 
 from sharpel_gpu import SharpElPCA
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.report import comparison, markup, sample, write_report
 from sharpel_gpu.cli.scoring import Findings, Outlier
 from tests.spectra import spectra
@@ -116,7 +116,7 @@ def test_any_magnitude_gives_the_same_picture(sharpel, frame, size):
 def test_rows_are_coloured_by_the_label_with_few_groups_or_the_one_asked_for(frame, tmp_path):
     labels = {"name": frame.index, "batch": list("xyz") * 20, "sex": ["f"] * 45 + ["m"] * 15}
     labels = {name: pa.chunked_array([list(cells)]) for name, cells in labels.items()}
-    table = Table("data", frame.to_numpy(), list(frame), range(2, 62), labels)
+    table = NamedTable("data", frame.to_numpy(), list(frame), range(2, 62), labels)
     about = SharpElPCA().fit(table.values), table, Findings(0, [], 1, 1), [], None
     for color, sizes in [(None, [45, 15]), ("batch", [20, 20, 20])]:
         write_report(tmp_path / "report.html", *about, color)
@@ -194,7 +194,7 @@ def test_the_report_needs_no_matplotlib(frame, tmp_path):
 @pytest.mark.parametrize("size", [1e-200, 1, 1e200])
 def test_comparison_is_ordinary_pca_at_any_magnitude(frame, size):
     values = frame.to_numpy()
-    rows = sample.Sample(np.arange(60), values * size, np.ones(60))
+    rows = sample.RowSample(np.arange(60), values * size, np.ones(60))
     found = comparison.compare(SharpElPCA().fit(rows.values), rows)
     assert_allclose(np.abs(found.components), np.abs(PCA(2).fit(values).components_), atol=1e-9)
 
@@ -202,7 +202,7 @@ def test_comparison_is_ordinary_pca_at_any_magnitude(frame, size):
 def test_a_sample_keeps_the_one_row_that_turns_ordinary_pca(monkeypatch):
     monkeypatch.setattr(sample, "_MOST_SAMPLE_ROWS", 500)
     values = np.random.default_rng(0).normal(size=(20_000, 3)) * [3, 1, 1]
-    table = Table("data", values, list("abc"), range(1, 20_001))
+    table = NamedTable("data", values, list("abc"), range(1, 20_001))
     findings = Findings(1, [Outlier(77, 78, "", 0, 0, 0)], 1, 1)
     # The weights decide: the row is too small to turn all 20,000 at first, then large enough.
     for size, axis in [(200, 0), (2000, 2)]:

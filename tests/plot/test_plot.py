@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 from sharpel_gpu import RobustPCA, SharpElPCA, penalty_path, plot
-from sharpel_gpu.plot._axis import fitted_axis
-from sharpel_gpu.plot._columns import find_spectrum, shortened
+from sharpel_gpu._charts.axis import fitted_axis
+from sharpel_gpu._charts.columns import find_spectrum, shortened
 from tests.spectra import spectra
 
 rng = np.random.default_rng(0)

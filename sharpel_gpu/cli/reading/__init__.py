@@ -1,4 +1,4 @@
-"""Read a table as people really save it: source → rows or batches → blocks → `Table`."""
+"""Read a table as people really save it: source → rows or batches → blocks → `NamedTable`."""
 
 import secrets
 import shutil
@@ -17,14 +17,14 @@ from sharpel_gpu.cli.reading.collect import Collector
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.review import caution_about_analysis, caution_about_codes, sampled
 from sharpel_gpu.cli.reading.roles import column_names, unanalysed
-from sharpel_gpu.cli.reading.source import Source
-from sharpel_gpu.cli.reading.table import Sheet, Table
+from sharpel_gpu.cli.reading.source import InputFile
+from sharpel_gpu.cli.reading.table import NamedTable, Sheet
 from sharpel_gpu.cli.reading.text import open_text
 from sharpel_gpu.cli.reading.totals import without_totals
 from sharpel_gpu.cli.reading.transpose import transposed
 from sharpel_gpu.cli.reading.workbook import open_workbook
 
-__all__ = ["ReadOptions", "Table", "read_table"]
+__all__ = ["NamedTable", "ReadOptions", "read_table"]
 
 _FORMATS_OF_OPTION = {
     "sheet": ["workbook"],
@@ -36,14 +36,14 @@ _FORMATS_OF_OPTION = {
 
 def read_table(
     path: Path | None, options: ReadOptions, stack: ExitStack, scratch: Path, progress: bool = False
-) -> Table:
+) -> NamedTable:
     """Read a file, or standard input if `path` is None.
 
     A Parquet file that is too large for memory is unpacked into the folder `scratch`, where it
     stays until `stack` closes. Cautions are raised as warnings.
     """
     limit = memory.available_memory()
-    source = Source(path, limit, stack)
+    source = InputFile(path, limit, stack)
     sheet = _open(source, options, stack)
     n_cells = 0
     if sheet.n_rows is not None:
@@ -103,7 +103,7 @@ def progress_bar(task: str, n_rows: int | None, shown: bool) -> tqdm:
     )
 
 
-def _open(source: Source, options: ReadOptions, stack: ExitStack) -> Sheet:
+def _open(source: InputFile, options: ReadOptions, stack: ExitStack) -> Sheet:
     for option, formats in _FORMATS_OF_OPTION.items():
         if getattr(options, option) is not None and source.format not in formats:
             flag = "--" + option.replace("_", "-")

@@ -11,14 +11,14 @@ import pyarrow.compute as pc
 from sharpel_gpu.cli.reading.numbers import NumberReader, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.roles import column_names, unanalysed
-from sharpel_gpu.cli.reading.source import Source
-from sharpel_gpu.cli.reading.table import Block, Sheet, block_rows
+from sharpel_gpu.cli.reading.source import InputFile
+from sharpel_gpu.cli.reading.table import CellBlock, Sheet, block_rows
 
 # Arrow works column by column, so batches of a wide table must not be too short.
 _FEWEST_BATCH_ROWS = 512
 
 
-def open_parquet(source: Source, options: ReadOptions, stack: ExitStack) -> Sheet:
+def open_parquet(source: InputFile, options: ReadOptions, stack: ExitStack) -> Sheet:
     """Open a Parquet file. It is decoded a batch at a time, however large its row groups are."""
     import pyarrow.parquet as pq
 
@@ -44,7 +44,7 @@ def open_parquet(source: Source, options: ReadOptions, stack: ExitStack) -> Shee
     )
 
 
-def open_npy(source: Source, options: ReadOptions) -> Sheet:
+def open_npy(source: InputFile, options: ReadOptions) -> Sheet:
     """Open a .npy file, memory-mapped unless it is piped or compressed."""
     file = source.seekable()
     if b"|O" in source.head[10:256].split(b"\n")[0]:
@@ -68,18 +68,18 @@ def open_npy(source: Source, options: ReadOptions) -> Sheet:
     return Sheet([""] * array.shape[1], _array_blocks(array), n_rows=len(array), array=array)
 
 
-def _damaged(source: Source, error: Exception) -> ValueError:
+def _damaged(source: InputFile, error: Exception) -> ValueError:
     return ValueError(f"{source.name} is damaged or cut short ({error}). Copy or save it again.")
 
 
-def _array_blocks(array: np.ndarray) -> Iterator[Block]:
+def _array_blocks(array: np.ndarray) -> Iterator[CellBlock]:
     step = block_rows(array.shape[1])
     for start in range(0, len(array), step):
         yield _array_block(np.asarray(array[start : start + step]), start)
 
 
-def _array_block(part: np.ndarray, start: int) -> Block:
-    return Block(
+def _array_block(part: np.ndarray, start: int) -> CellBlock:
+    return CellBlock(
         start + 1 + np.arange(len(part)),
         part.astype(np.float64),
         np.zeros(part.shape, dtype=bool),
@@ -89,7 +89,7 @@ def _array_block(part: np.ndarray, start: int) -> Block:
 
 def _arrow_blocks(
     batches: Iterable[pa.RecordBatch], written_names: list[str], options: ReadOptions
-) -> Iterator[Block]:
+) -> Iterator[CellBlock]:
     names = column_names(written_names)
     readers = [NumberReader(1, options, ",") for _ in names]
     for position in unanalysed(names, options):
@@ -103,7 +103,7 @@ def _arrow_blocks(
 
 def _arrow_block(
     batch: pa.RecordBatch, numbers: np.ndarray, names: list[str], readers: list[NumberReader]
-) -> Block:
+) -> CellBlock:
     values = np.empty((len(batch), len(names)))
     is_word = np.zeros(values.shape, dtype=bool)
     for j, column in enumerate(batch.columns):
@@ -118,7 +118,7 @@ def _arrow_block(
         else:
             read = readers[j].read(_as_text(column), numbers, [names[j]])
             values[:, j : j + 1], is_word[:, j : j + 1] = read
-    return Block(numbers, values, is_word, lambda j: _as_text(batch.column(j)))
+    return CellBlock(numbers, values, is_word, lambda j: _as_text(batch.column(j)))
 
 
 def _as_text(column: pa.Array) -> pa.Array:

@@ -54,7 +54,7 @@ class Rectangle:
     numeric: np.ndarray  # (width,): has mostly numbers
 
 
-class Rows:
+class ClassedRows:
     """Some rows, with each cell classed and counted against the rectangle, given or found."""
 
     def __init__(
@@ -116,7 +116,7 @@ class Rows:
 
 def footer_start(rows: list[Row], rectangle: Rectangle, options: ReadOptions) -> int:
     """Return the position, among the last rows of a file, of the first that is below the table."""
-    tail = Rows(rows, options, rectangle)
+    tail = ClassedRows(rows, options, rectangle)
     corner = tail.is_filled.argmax(axis=1)
     first_cells = tail.text[np.arange(len(rows)), corner]
     last_used = int(np.flatnonzero(rectangle.used).max(initial=0))

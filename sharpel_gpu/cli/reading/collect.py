@@ -19,7 +19,7 @@ from sharpel_gpu.cli.reading.roles import (
     Roles,
     as_argument,
 )
-from sharpel_gpu.cli.reading.table import Block, FileMatrix, Sheet, Table
+from sharpel_gpu.cli.reading.table import CellBlock, FileMatrix, NamedTable, Sheet
 from sharpel_gpu.cli.reading.totals import statistics_named
 from sharpel_gpu.cli.wording import cell_at, named, row_spans
 
@@ -45,7 +45,7 @@ class Collector:
         self._n_rows = self._n_observed = 0
         self.bytes_needed = 0
 
-    def add(self, block: Block) -> None:
+    def add(self, block: CellBlock) -> None:
         """Check a block and keep what the table needs of it."""
         for code, where in self._codes:
             cells = block.values[:, where]
@@ -65,7 +65,7 @@ class Collector:
         self._n_observed += int(observed.sum())
         self._keep(_some_rows(block, keep), columns)
 
-    def _without_skipped_rows(self, block: Block) -> Block:
+    def _without_skipped_rows(self, block: CellBlock) -> CellBlock:
         keep = np.ones(len(block.row_numbers), dtype=bool)
         for span in self._options.skip_rows:
             keep &= (block.row_numbers < span.start) | (block.row_numbers >= span.stop)
@@ -77,7 +77,7 @@ class Collector:
             keep &= ~is_note
         return _some_rows(block, keep)
 
-    def _check_cells(self, block: Block, columns: list[int]) -> None:
+    def _check_cells(self, block: CellBlock, columns: list[int]) -> None:
         is_bad = (block.is_word | np.isinf(block.values))[:, columns]
         if not is_bad.any():
             return
@@ -102,7 +102,7 @@ class Collector:
             f"{cell_at(number, name)}: {quoted(cell)} is not a finite number. {remedy}."
         )
 
-    def _keep(self, block: Block, columns: list[int]) -> None:
+    def _keep(self, block: CellBlock, columns: list[int]) -> None:
         n_rows = len(block.row_numbers)
         if not n_rows:
             return
@@ -136,7 +136,7 @@ class Collector:
     def _is_copied(self) -> bool:
         return self._sheet.array is None or bool(self._codes)
 
-    def _checked_weights(self, block: Block, column: int) -> np.ndarray:
+    def _checked_weights(self, block: CellBlock, column: int) -> np.ndarray:
         weights = block.values[:, column].copy()
         if not (weights >= 0).all():
             number = block.row_numbers[np.argmin(weights >= 0)]
@@ -146,7 +146,7 @@ class Collector:
             )
         return weights
 
-    def finish(self, source_name: str) -> Table:
+    def finish(self, source_name: str) -> NamedTable:
         """Return the table."""
         roles = self._roles
         columns = roles.analysed()
@@ -167,7 +167,7 @@ class Collector:
         order = (
             roles.given_labels or sorted(labels, key=lambda j: self._naming_rank(j, labels[j]))[:1]
         )
-        return Table(
+        return NamedTable(
             source_name,
             self._values(columns, numbers),
             [roles.names[j] for j in columns],
@@ -235,10 +235,10 @@ def _missing_codes(texts: tuple[str, ...], names: list[str]) -> list[tuple[float
     return codes
 
 
-def _some_rows(block: Block, keep: np.ndarray) -> Block:
+def _some_rows(block: CellBlock, keep: np.ndarray) -> CellBlock:
     if keep.all():
         return block
-    return Block(
+    return CellBlock(
         block.row_numbers[keep],
         block.values[keep],
         block.is_word[keep],

@@ -6,7 +6,7 @@ import re
 import warnings
 
 from sharpel_gpu._support.messages import quoted
-from sharpel_gpu.cli.reading.source import Source
+from sharpel_gpu.cli.reading.source import InputFile
 
 # UTF-32 comes first: its little-endian mark begins like that of UTF-16.
 _MARKS = {
@@ -29,7 +29,7 @@ def _as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error("sharpel-western", _as_western)
 
 
-def decode(source: Source, encoding: str | None, earlier: str | None) -> io.TextIOWrapper:
+def decode(source: InputFile, encoding: str | None, earlier: str | None) -> io.TextIOWrapper:
     """Return the text of `source`, with every kind of line end turned into a line feed.
 
     `earlier` is the encoding to take, in place of a guess, if the file is not Unicode.
@@ -61,7 +61,7 @@ def _unicode_form(head: bytes) -> str | None:
     return None
 
 
-def _non_latin_page(source: Source) -> str | None:
+def _non_latin_page(source: InputFile) -> str | None:
     controls = len(re.findall(rb"[\x01-\x08\x0e-\x19]", source.head[:4096]))
     if controls > 2 + len(source.head[:4096]) / 100 or source.head.startswith((b"%PDF", b"\x89")):
         raise ValueError(

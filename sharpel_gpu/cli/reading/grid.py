@@ -8,12 +8,19 @@ from itertools import chain, islice
 import numpy as np
 
 from sharpel_gpu._support.messages import listed
-from sharpel_gpu.cli.reading.body import Rectangle, Row, Rows, flattened, footer_start, is_comment
+from sharpel_gpu.cli.reading.body import (
+    ClassedRows,
+    Rectangle,
+    Row,
+    flattened,
+    footer_start,
+    is_comment,
+)
 from sharpel_gpu.cli.reading.layout import find_layout
 from sharpel_gpu.cli.reading.numbers import NumberReader, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.roles import column_names, unanalysed
-from sharpel_gpu.cli.reading.table import BLOCK_CELLS, Block, Sheet, block_rows
+from sharpel_gpu.cli.reading.table import BLOCK_CELLS, CellBlock, Sheet, block_rows
 from sharpel_gpu.cli.wording import counted, row_spans
 
 HEAD_ROWS = 1000
@@ -37,7 +44,7 @@ def open_grid(rows: Iterator[Row], options: ReadOptions, separator: str | None =
     comments, top = _head(rows, options.header_row)
     if not top:
         raise ValueError("No rows are left to read. Check the file, --header-row and --skip-rows.")
-    head = Rows(top, options)
+    head = ClassedRows(top, options)
     layout = find_layout(head, options)
     notes = ["no header" if layout.header is None else f"header in row {top[layout.header][0]}"]
     titles = comments + top[: layout.start if layout.header is None else layout.header]
@@ -113,7 +120,7 @@ def _blocks(
     options: ReadOptions,
     separator: str | None,
     notes: list[str],
-) -> Iterator[Block]:
+) -> Iterator[CellBlock]:
     names = column_names(written_names)
     width = len(names)
     # A separator at the end of the header promises no further cell.
@@ -160,11 +167,11 @@ def _is_short(row: Row, width: int, needed: int, separator: str | None) -> bool:
     return is_short or (len(cells) < needed and not cells[0].strip()[:1].isalpha())
 
 
-def _block(rows: list[Row], names: list[str], reader: NumberReader, in_workbook: bool) -> Block:
+def _block(rows: list[Row], names: list[str], reader: NumberReader, in_workbook: bool) -> CellBlock:
     flat = flattened(rows, len(names))
     stored = np.array([isinstance(cell, StoredNumber) for cell in flat]) if in_workbook else None
     cells = trimmed(flat)
     numbers = np.array([number for number, _ in rows])
     values, is_word = reader.read(cells, numbers, names, stored)
     starts = np.arange(len(rows)) * len(names)
-    return Block(numbers, values, is_word, lambda column: cells.take(starts + column))
+    return CellBlock(numbers, values, is_word, lambda column: cells.take(starts + column))

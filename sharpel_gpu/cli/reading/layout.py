@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sharpel_gpu._support.messages import listed
-from sharpel_gpu.cli.reading.body import Rows
-from sharpel_gpu.cli.reading.numeric_header import HEADING, TopRow, Verdict
+from sharpel_gpu.cli.reading.body import ClassedRows
+from sharpel_gpu.cli.reading.numeric_header import HEADING, RowKind, TopRow
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.wording import counted, row_spans
 
@@ -22,7 +22,7 @@ _MOST_NUMERIC_LEVELS = 6
 
 
 @dataclass
-class Layout:
+class HeaderLayout:
     """The column names ("" for none), and the positions of the header and first data row."""
 
     names: list[str]
@@ -31,7 +31,7 @@ class Layout:
     levels: list[list[str]]  # the other rows above the body that have a cell for each column
 
 
-def find_layout(head: Rows, options: ReadOptions) -> Layout:
+def find_layout(head: ClassedRows, options: ReadOptions) -> HeaderLayout:
     """Work out the layout from the first rows of a file that are not blank."""
     first = _first_record(head)
     header = _known_header(head, options)
@@ -46,16 +46,16 @@ def find_layout(head: Rows, options: ReadOptions) -> Layout:
         start = _with_sparse_rows(head, first, header)
     if header is None:
         _caution_about_numbers_above(head, start)
-        return Layout([""] * head.width, None, start, [])
+        return HeaderLayout([""] * head.width, None, start, [])
     others = [row for row in _covering(head, start) if row != header]
     levels = [head.text[row].tolist() for row in others if head.lengths[row] == head.width]
     _caution_about_numbers_above(head, header)
     if start > header + 1:
         _caution_about_levels(head, header, start, options.transpose)
-    return Layout(_names(head, header, start), header, start, levels)
+    return HeaderLayout(_names(head, header, start), header, start, levels)
 
 
-def _known_header(head: Rows, options: ReadOptions) -> int | None:
+def _known_header(head: ClassedRows, options: ReadOptions) -> int | None:
     """Return the row that was asked for, or else the last at the top with a model's names."""
     if options.header_row is not None:
         if head.numbers[0] != options.header_row:
@@ -69,7 +69,7 @@ def _known_header(head: Rows, options: ReadOptions) -> int | None:
     return next((row for row in rows if 2 * len(names & set(head.text[row])) > len(names)), None)
 
 
-def _first_record(head: Rows) -> int | None:
+def _first_record(head: ClassedRows) -> int | None:
     """Return the first row of numbers that is not a setting or a code above the names."""
     mostly_numbers = head.n_numbers > head.n_words
     records = np.flatnonzero(mostly_numbers & head.spans & ~head.overflows)
@@ -92,7 +92,9 @@ def _first_record(head: Rows) -> int | None:
     return int(records[0])
 
 
-def _below_numeric_levels(head: Rows, first: int, header: int | None, options: ReadOptions) -> int:
+def _below_numeric_levels(
+    head: ClassedRows, first: int, header: int | None, options: ReadOptions
+) -> int:
     """Return the first row below any header rows that are numbers."""
     first = first if header is None else max(first, header + 1)
     doubtful: list[int] = []
@@ -103,14 +105,14 @@ def _below_numeric_levels(head: Rows, first: int, header: int | None, options: R
         top = TopRow(head, row, row + 1)
         names = _best_names(head, first) if header is None else header
         if names is None:
-            verdict = _settled(top.as_names(), head, row, row == first, options)
+            kind = _settled(top.as_names(), head, row, row == first, options)
         else:
             written = head.text[names, head.numeric]
-            verdict = top.as_further_level(len(set(written)) <= len(written) / 2)
+            kind = top.as_further_level(len(set(written)) <= len(written) / 2)
         # With --header-row, the user has the last word on rows of numbers.
-        if verdict is Verdict.HEADER and options.header_row is None:
+        if kind is RowKind.HEADER and options.header_row is None:
             first, doubtful = row + 1, []
-        elif verdict is not Verdict.DATA:
+        elif kind is not RowKind.DATA:
             doubtful.append(row)
         elif not top.is_odd:
             break
@@ -124,22 +126,24 @@ def _below_numeric_levels(head: Rows, first: int, header: int | None, options: R
     return first
 
 
-def _settled(verdict: Verdict, head: Rows, row: int, is_top: bool, options: ReadOptions) -> Verdict:
+def _settled(
+    kind: RowKind, head: ClassedRows, row: int, is_top: bool, options: ReadOptions
+) -> RowKind:
     """Decide whether a row is names or data as it was decided for the fit, or ask."""
-    if options.earlier.no_header and (verdict is Verdict.DOUBTFUL or row == 0):
-        return Verdict.DATA
+    if options.earlier.no_header and (kind is RowKind.DOUBTFUL or row == 0):
+        return RowKind.DATA
     if is_top and options.earlier.header_row == head.numbers[row] and options.transpose:
-        return Verdict.HEADER
-    if verdict is Verdict.DOUBTFUL and is_top:
+        return RowKind.HEADER
+    if kind is RowKind.DOUBTFUL and is_top:
         number = head.numbers[row]
         raise ValueError(
             f"Row {number} ({head.shown(row)}) could be column names or data. Say which with "
             f"--header-row {number} or --no-header."
         )
-    return verdict
+    return kind
 
 
-def _covering(head: Rows, stop: int) -> list[int]:
+def _covering(head: ClassedRows, stop: int) -> list[int]:
     """Return the rows before `stop` that have a cell over most columns of numbers."""
     covers = 2 * (head.n_words + head.n_numbers) > head.numeric.sum()
     # R leaves the column of row names out of the header, so that header is one cell short.
@@ -148,7 +152,7 @@ def _covering(head: Rows, stop: int) -> list[int]:
     return np.flatnonzero(covers[:stop]).tolist()
 
 
-def _best_names(head: Rows, first: int) -> int | None:
+def _best_names(head: ClassedRows, first: int) -> int | None:
     """Return the row above the body that best tells the columns apart, or None."""
     candidates = [
         row
@@ -178,7 +182,7 @@ def _best_names(head: Rows, first: int) -> int | None:
     return candidates[max(range(len(candidates)), key=merit)]
 
 
-def _may_name(head: Rows, row: int) -> bool:
+def _may_name(head: ClassedRows, row: int) -> bool:
     """Rule out comments and lines of numbers that have another length than the table's rows."""
     surplus = head.lengths[row] - head.width
     if head.is_comment[row]:
@@ -187,7 +191,7 @@ def _may_name(head: Rows, row: int) -> bool:
     return bool(abs(surplus) <= 1 or head.n_words[row] > head.n_numbers[row])
 
 
-def _with_sparse_rows(head: Rows, first: int, header: int | None) -> int:
+def _with_sparse_rows(head: ClassedRows, first: int, header: int | None) -> int:
     """Move the start up over rows of data that have many gaps or a stray word."""
     start = first
     while start > (0 if header is None else header + 1):
@@ -206,7 +210,7 @@ def _with_sparse_rows(head: Rows, first: int, header: int | None) -> int:
     return start
 
 
-def _caution_about_numbers_above(head: Rows, stop: int) -> None:
+def _caution_about_numbers_above(head: ClassedRows, stop: int) -> None:
     holds_numbers = (head.n_numbers > head.n_words) & head.spans & ~head.is_comment
     rows = np.flatnonzero((holds_numbers & (np.abs(head.lengths - head.width) < 2))[:stop])
     if rows.size:
@@ -218,7 +222,7 @@ def _caution_about_numbers_above(head: Rows, stop: int) -> None:
         )
 
 
-def _caution_about_levels(head: Rows, header: int, start: int, transposed: bool) -> None:
+def _caution_about_levels(head: ClassedRows, header: int, start: int, transposed: bool) -> None:
     rows = [row for row in range(header + 1, start) if not head.is_comment[row]]
     has_numbers = any(head.n_numbers[row] > head.n_words[row] for row in rows)
     if not rows or (transposed and not has_numbers):
@@ -237,7 +241,7 @@ def _caution_about_levels(head: Rows, header: int, start: int, transposed: bool)
     )
 
 
-def _names(head: Rows, row: int, start: int) -> list[str]:
+def _names(head: ClassedRows, row: int, start: int) -> list[str]:
     number, cells = head.rows[row]
     names = head.text[row, : len(cells)].tolist()
     # Programs such as numpy.savetxt write the header as a comment.

@@ -5,7 +5,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from sharpel_gpu.cli.reading.body import Rows
+from sharpel_gpu.cli.reading.body import ClassedRows
 
 HEADING = re.compile(
     r"(.*[ _]|(?-i:.*[a-z](?=[A-Z])))?"
@@ -16,7 +16,7 @@ HEADING = re.compile(
 _MOST_PASSED_OVER = 3
 
 
-class Verdict(Enum):
+class RowKind(Enum):
     """What a row of numbers is."""
 
     HEADER = auto()
@@ -27,7 +27,7 @@ class Verdict(Enum):
 class TopRow:
     """How a row of numbers compares with the rows from position `start` on."""
 
-    def __init__(self, head: Rows, row: int, start: int) -> None:
+    def __init__(self, head: ClassedRows, row: int, start: int) -> None:
         self._head, self._row = head, row
         columns = head.numeric & head.is_number[row]
         rest = start + np.flatnonzero(head.n_numbers[start:])
@@ -58,10 +58,10 @@ class TopRow:
         """Whether these numbers are of another kind than those below."""
         return self._constant or self._only_whole or self._far
 
-    def as_names(self) -> Verdict:
+    def as_names(self) -> RowKind:
         """Judge a row that has no names above it."""
         if not self._rest.size:
-            return Verdict.DATA
+            return RowKind.DATA
         series, ordered, usual = self._series, self._ordered, self._usual_order
         unlike = self._only_whole or (self._outside > 0.7 and not usual)
         has_word = self._head.n_words[self._row]
@@ -75,17 +75,17 @@ class TopRow:
             or (series and unlike and len(self._rest) >= 4 and self._size >= 4)
             or (series and self._size >= 8 and not usual)
         ):
-            return Verdict.HEADER
+            return RowKind.HEADER
         suspect = series and (self._years or not usual or self._outside == 1)
         if suspect or (self._only_whole and self._size > 2 and not self._is_zero):
-            return Verdict.DOUBTFUL
-        return Verdict.DATA
+            return RowKind.DOUBTFUL
+        return RowKind.DATA
 
-    def as_further_level(self, names_repeat: bool) -> Verdict:
+    def as_further_level(self, names_repeat: bool) -> RowKind:
         """Judge a row below the names. Being far out is not enough: it may be an outlier."""
         head, row = self._head, self._row
         if len(self._rest) < 3 or self._size < 2:
-            return Verdict.DATA
+            return RowKind.DATA
         unlike = not self._is_zero and (self._far or (self._only_whole and self._size > 2))
         # pandas puts the name of the index on a line of its own, below the levels.
         closed = head.is_word[row + 1, 0] and not (head.n_numbers[row + 1] or head.spans[row + 1])
@@ -93,13 +93,13 @@ class TopRow:
         axis = (self._series or self._smooth) and self._size >= 4 and not self._usual_order
         signs = sum(map(bool, [unlike, closed, unlabelled, axis, names_repeat]))
         if signs >= 2 and (unlike or (axis and unlabelled) or (names_repeat and not axis)):
-            return Verdict.HEADER
+            return RowKind.HEADER
         stands_out = self._only_whole or self._ordered or self._alone_unnumbered()
         if (unlike and stands_out and self._size > 2 and not self._constant) or (
             axis and self._size > 5
         ):
-            return Verdict.DOUBTFUL
-        return Verdict.DATA
+            return RowKind.DOUBTFUL
+        return RowKind.DATA
 
     def _lacks_label(self) -> bool:
         """Return whether the cell over the rows' labels or index is blank."""

@@ -10,7 +10,7 @@ from sharpel_gpu._support.messages import listed, quoted
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.roles import as_argument, with_flag
-from sharpel_gpu.cli.reading.table import Table
+from sharpel_gpu.cli.reading.table import NamedTable
 from sharpel_gpu.cli.wording import counted, named, plain_number
 
 _SAMPLE_CELLS = 1_000_000
@@ -30,7 +30,7 @@ _NAMING = re.compile(
 )
 
 
-def caution_about_analysis(table: Table, options: ReadOptions) -> None:
+def caution_about_analysis(table: NamedTable, options: ReadOptions) -> None:
     """Warn of missing-value codes, and of columns that would decide the answer by themselves."""
     sample = sampled(table)
     for code, columns in caution_about_codes(table, sample).items():
@@ -55,13 +55,13 @@ def caution_about_analysis(table: Table, options: ReadOptions) -> None:
         warnings.warn(hint.strip(), stacklevel=1)
 
 
-def sampled(table: Table) -> np.ndarray:
+def sampled(table: NamedTable) -> np.ndarray:
     """Return a copy of evenly spaced rows: all of them, unless the table is large."""
     step = -(-table.n_rows // max(_FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS // len(table.columns)))
     return np.array(table.values[::step], dtype=float)
 
 
-def caution_about_codes(table: Table, sample: np.ndarray) -> dict[float, list[int]]:
+def caution_about_codes(table: NamedTable, sample: np.ndarray) -> dict[float, list[int]]:
     """Warn of values that seem to stand for "missing". Return the columns that hold each."""
     found: dict[float, list[int]] = {}
     ordered = np.sort(sample, axis=0)
@@ -170,7 +170,9 @@ def is_axis(name: str, sample: np.ndarray) -> bool:
     )
 
 
-def _caution_about_strangers(table: Table, sample: np.ndarray, leading: list[int]) -> list[str]:
+def _caution_about_strangers(
+    table: NamedTable, sample: np.ndarray, leading: list[int]
+) -> list[str]:
     """Warn of columns that are of another kind than the rest, and return their names."""
     is_numbered = ~np.isnan(any_numbers(trimmed(table.columns)))
     if is_numbered.sum() >= max(8, 4 * (~is_numbered).sum()) and not is_numbered.all():
@@ -227,7 +229,7 @@ def _names_rows(name: str, leading: list[int]) -> bool:
     return bool(_NAMING.fullmatch(name) or (0 in leading and name.startswith("column_")))
 
 
-def _transpose_hint(table: Table, least_ratio: int) -> str:
+def _transpose_hint(table: NamedTable, least_ratio: int) -> str:
     """Suggest --transpose if the rows are called genes or the like, and outnumber the columns."""
     if not table.labels or table.n_rows <= least_ratio * len(table.columns):
         return ""

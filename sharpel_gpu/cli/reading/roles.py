@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 
 from sharpel_gpu._support.messages import printable, quoted
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions, default_name, distinct
-from sharpel_gpu.cli.reading.table import Block, Sheet
+from sharpel_gpu.cli.reading.table import CellBlock, Sheet
 from sharpel_gpu.cli.wording import counted, named
 
 ANALYSED, WEIGHTS, EMPTY = "analysed", "weights", "empty"
@@ -156,7 +156,7 @@ class Roles:
             if role != ANALYSED and (role != EMPTY or self._written[j] or not any(self._written))
         }
 
-    def learn(self, block: Block) -> None:
+    def learn(self, block: CellBlock) -> None:
         """Give a role to the columns whose first cells are in this block."""
         numbers = (~np.isnan(block.values)).sum(axis=0)
         words = block.is_word.sum(axis=0)
@@ -170,7 +170,7 @@ class Roles:
             else:
                 self.of[j] = ANALYSED if self.chosen is None else NOT_CHOSEN
 
-    def _is_identifier(self, column: int, block: Block) -> bool:
+    def _is_identifier(self, column: int, block: CellBlock) -> bool:
         if not self._written[column]:
             # pandas and R leave the heading of their index blank.
             is_first = not (self.of[:column] != EMPTY).any() and not any(self._written[:column])
@@ -183,7 +183,7 @@ class Roles:
             return True
         return bool(_IDENTIFIER.fullmatch(name) and (values == np.floor(values)).all())
 
-    def _caution_if_numeric(self, column: int, block: Block, n_numbers: int) -> None:
+    def _caution_if_numeric(self, column: int, block: CellBlock, n_numbers: int) -> None:
         name = self.names[column]
         words = block.text(column).filter(pa.array(block.is_word[:, column]))
         units = pc.extract_regex(words, _WITH_UNIT)

@@ -5,7 +5,7 @@ from typing import Any
 
 from sharpel_gpu.cli.reading.options import Earlier, ReadOptions
 from sharpel_gpu.cli.reading.roles import EXCLUDED, LABEL, with_flag
-from sharpel_gpu.cli.reading.table import Table
+from sharpel_gpu.cli.reading.table import NamedTable
 
 
 def options_from(given: dict[str, Any]) -> ReadOptions:
@@ -18,7 +18,7 @@ def options_from(given: dict[str, Any]) -> ReadOptions:
     return ReadOptions(**chosen, refuse_gaps=given["missing"] == "raise")
 
 
-def remembered(options: ReadOptions, table: Table) -> dict[str, Any]:
+def remembered(options: ReadOptions, table: NamedTable) -> dict[str, Any]:
     """Return what a model keeps of how `table` was read: all but the rows that were skipped."""
     roles = dict(table.set_aside)
     if table.color in roles and not options.label:

@@ -45,7 +45,7 @@ class _Replayed(io.RawIOBase):
         return len(data)
 
 
-class Source:
+class InputFile:
     """The bytes of the input, decompressed. `stack` closes what is opened."""
 
     def __init__(self, path: Path | None, memory_limit: int, stack: ExitStack) -> None:

@@ -17,7 +17,7 @@ def block_rows(width: int) -> int:
 
 
 @dataclass
-class Block:
+class CellBlock:
     """Consecutive rows. A cell is a number, a word, or (NaN and no word) empty."""
 
     row_numbers: np.ndarray  # (rows,), as the user's editor or spreadsheet counts them
@@ -31,7 +31,7 @@ class Sheet:
     """An open table of any format."""
 
     names: list[str]  # "" where a column has no name
-    blocks: Iterator[Block]
+    blocks: Iterator[CellBlock]
     notes: list[str] = field(default_factory=list)  # what was guessed
     index_columns: list[int] = field(default_factory=list)
     n_rows: int | None = None  # if known beforehand
@@ -68,7 +68,7 @@ class FileMatrix:
 
 
 @dataclass
-class Table:
+class NamedTable:
     """The numbers to analyse, with all that names them."""
 
     source: str
@@ -95,7 +95,7 @@ class Table:
             counts += test(self.values[start : start + step]).sum(axis=0)
         return counts
 
-    def without_rows(self, positions: list[int]) -> "Table":
+    def without_rows(self, positions: list[int]) -> "NamedTable":
         """Return a table in memory less some of its rows."""
         if not positions:
             return self

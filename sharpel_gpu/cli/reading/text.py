@@ -15,7 +15,7 @@ from sharpel_gpu.cli.reading.encoding import decode
 from sharpel_gpu.cli.reading.grid import HEAD_ROWS, MOST_COMMENTS, open_grid
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
-from sharpel_gpu.cli.reading.source import Source
+from sharpel_gpu.cli.reading.source import InputFile
 from sharpel_gpu.cli.reading.table import Sheet
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -24,7 +24,7 @@ _FEWEST_SAMPLE_LINES = 8
 _SAMPLE_CHARACTERS = 200_000
 
 
-def open_text(source: Source, options: ReadOptions) -> Sheet:
+def open_text(source: InputFile, options: ReadOptions) -> Sheet:
     """Open CSV, TSV or other delimited text."""
     lines = _lines(decode(source, options.encoding, options.earlier.encoding))
     sample: list[str] = []

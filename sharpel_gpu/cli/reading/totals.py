@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from sharpel_gpu.cli.reading.table import Table
+from sharpel_gpu.cli.reading.table import NamedTable
 from sharpel_gpu.cli.wording import row_spans
 
 Statistic = Callable[..., Any]
@@ -45,7 +45,7 @@ def statistics_named(label: str) -> tuple[Statistic, ...]:
     return next((of for names, of in _STATISTICS.items() if re.match(_whole(names), label)), ())
 
 
-def without_totals(table: Table) -> Table:
+def without_totals(table: NamedTable) -> NamedTable:
     """Drop the rows that are called a summary and are one; point out those that are either."""
     values = table.values
     if not isinstance(values, np.ndarray) or table.n_rows < 3:
@@ -84,7 +84,7 @@ def without_totals(table: Table) -> Table:
     return table.without_rows(dropped)
 
 
-def _called(table: Table, names: str, once: bool) -> dict[int, str]:
+def _called(table: NamedTable, names: str, once: bool) -> dict[int, str]:
     """Return the label of each row that has one of these names; if `once`, has it alone."""
     found: dict[int, str] = {}
     for cells in table.labels.values():
@@ -97,7 +97,7 @@ def _called(table: Table, names: str, once: bool) -> dict[int, str]:
     return found
 
 
-def _subtotals(table: Table) -> list[int]:
+def _subtotals(table: NamedTable) -> list[int]:
     """Return the rows such as "North total" that add up the rows since the last of their kind."""
     called: set[int] = set()
     for cells in table.labels.values():

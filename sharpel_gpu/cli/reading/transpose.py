@@ -8,11 +8,11 @@ import pyarrow as pa
 from sharpel_gpu.cli.reading import review
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions, distinct
 from sharpel_gpu.cli.reading.roles import LABEL, column_names, model_positions, with_flag
-from sharpel_gpu.cli.reading.table import Sheet, Table
+from sharpel_gpu.cli.reading.table import NamedTable, Sheet
 from sharpel_gpu.cli.wording import named, plain_number
 
 
-def transposed(table: Table, sheet: Sheet, options: ReadOptions) -> Table:
+def transposed(table: NamedTable, sheet: Sheet, options: ReadOptions) -> NamedTable:
     """Return the table with a row for each column analysed, numbered as that column was."""
     values, samples = np.asarray(table.values), table.columns
     set_aside = dict(table.set_aside)
@@ -42,7 +42,7 @@ def transposed(table: Table, sheet: Sheet, options: ReadOptions) -> Table:
             labels[color] = _column(cells)
             kept.remove(row)
     values = np.ascontiguousarray(values[kept].T)
-    turned = Table(
+    turned = NamedTable(
         table.source,
         values,
         [columns[j] for j in kept],
@@ -79,7 +79,7 @@ def _labels(samples: list[str], positions: np.ndarray, sheet: Sheet) -> dict[str
     return {name: _column(cells) for name, (_, cells) in zip(names, levels, strict=True)}
 
 
-def _caution_about_annotation(table: Table) -> None:
+def _caution_about_annotation(table: NamedTable) -> None:
     # Lengths and positions stand before the samples; further right, it is an outlying sample.
     sample, count = review.sampled(table), 0
     while leading := review.dominant_columns(sample[:, count:]):

@@ -16,7 +16,7 @@ from sharpel_gpu.cli.reading.body import Row
 from sharpel_gpu.cli.reading.grid import StoredNumber, open_grid
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions
-from sharpel_gpu.cli.reading.source import Source
+from sharpel_gpu.cli.reading.source import InputFile
 from sharpel_gpu.cli.reading.table import Sheet
 from sharpel_gpu.cli.wording import named
 
@@ -24,7 +24,7 @@ from sharpel_gpu.cli.wording import named
 _BYTES_PER_CELL = 48
 
 
-def open_workbook(source: Source, options: ReadOptions) -> Sheet:
+def open_workbook(source: InputFile, options: ReadOptions) -> Sheet:
     """Open the sheet asked for, or else the first that holds a table of numbers."""
     file = source.seekable()
     try:
@@ -48,7 +48,7 @@ def open_workbook(source: Source, options: ReadOptions) -> Sheet:
     return sheet
 
 
-def _check_size(file: Path | io.BytesIO, source: Source) -> None:
+def _check_size(file: Path | io.BytesIO, source: InputFile) -> None:
     with zipfile.ZipFile(file) as archive:
         parts = archive.infolist()
         needed = 3 * sum(part.file_size for part in parts)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import subspace_angles
 from sklearn.utils.extmath import randomized_svd
 
-from sharpel_gpu.cli.report.sample import Sample
-from sharpel_gpu.plot._model import Model
+from sharpel_gpu._charts.model import Model
+from sharpel_gpu.cli.report.sample import RowSample
 
 _MOST_COMPARED = 6
 
@@ -39,7 +39,7 @@ def degrees_between(first: np.ndarray, second: np.ndarray) -> float:
     return float(np.degrees(subspace_angles(first.T, second.T).max()))
 
 
-def compare(model: Model, sample: Sample) -> Comparison | None:
+def compare(model: Model, sample: RowSample) -> Comparison | None:
     """Fit ordinary PCA in the model's units. Return None if the rows do not vary."""
     if not sample.weights.any():
         return None

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from sharpel_gpu._charts import component_charts, row_charts
+from sharpel_gpu._charts.axis import fitted_axis
+from sharpel_gpu._charts.chart import RED, Bars, Chart, Curve, Dots
+from sharpel_gpu._charts.columns import MOST_BARS, SpectralAxis
+from sharpel_gpu._charts.model import Model, shares
 from sharpel_gpu.cli.report.comparison import Comparison
 from sharpel_gpu.cli.report.sample import Shown
-from sharpel_gpu.plot import _component_charts, _row_charts
-from sharpel_gpu.plot._axis import fitted_axis
-from sharpel_gpu.plot._chart import RED, Bars, Chart, Dots, Line
-from sharpel_gpu.plot._columns import MOST_BARS, Spectrum
-from sharpel_gpu.plot._model import Model, shares
 
 _MOST_LOADING_CHARTS = 6
 _MOST_BIPLOT_COLUMNS = 20
@@ -24,7 +24,7 @@ def choose_charts(
     method: str,
     shown: Shown,
     columns: list[str],
-    spectrum: Spectrum | None,
+    spectrum: SpectralAxis | None,
     comparison: Comparison | None,
 ) -> dict[str, Any]:
     """Return each chart by name; None for those that do not suit this table."""
@@ -33,17 +33,17 @@ def choose_charts(
     about = shown.rows, shown.names, shown.groups
 
     def scores(pair: tuple[int, int]) -> Chart:
-        return _row_charts.scores(shown.scores[:, pair], [titles[j] for j in pair], *about)
+        return row_charts.scores(shown.scores[:, pair], [titles[j] for j in pair], *about)
 
     charts: dict[str, Any] = dict.fromkeys(["biplot", "spectra", "comparison"])
     if count == 1:
         in_order = np.column_stack([shown.numbers, shown.scores])
-        charts["scores"] = _row_charts.scores(in_order, ["Row in file", *titles], *about)
+        charts["scores"] = row_charts.scores(in_order, ["Row in file", *titles], *about)
     else:
         charts["scores"] = scores((0, 1))
     charts["pairs"] = [scores(pair) for pair in _further_pairs(count)]
-    charts["outlier_map"] = _row_charts.outlier_map(*about)
-    charts["scree"] = _component_charts.scree(model)
+    charts["outlier_map"] = row_charts.outlier_map(*about)
+    charts["scree"] = component_charts.scree(model)
     charts["loadings"] = [
         _loadings(f"Loading on PC{number}", component[None], columns, spectrum)
         for number, component in enumerate(model.components_[:_MOST_LOADING_CHARTS], 1)
@@ -60,7 +60,7 @@ def choose_charts(
             None,
             shown.groups,
         )
-        charts["biplot"] = _row_charts.biplot(*rows, model.components_[:2], columns)
+        charts["biplot"] = row_charts.biplot(*rows, model.components_[:2], columns)
     if comparison is not None:
         both = np.stack([model.components_[0], comparison.components[0]])
         charts["comparison"] = _loadings("Loading on PC1", both, columns, spectrum, method)
@@ -77,24 +77,24 @@ def _loadings(
     title: str,
     components: np.ndarray,
     columns: list[str],
-    spectrum: Spectrum | None,
+    spectrum: SpectralAxis | None,
     method: str = "",
 ) -> Chart:
     """Chart the first of `components`, and ordinary PCA's with it if that is the second."""
     if spectrum is not None:
-        chart = _component_charts.loading_curve(title, components[0], columns, spectrum)
+        chart = component_charts.loading_curve(title, components[0], columns, spectrum)
         if len(components) == 1:
             return chart
-        own = next(layer for layer in chart.layers if isinstance(layer, Line))
+        own = next(layer for layer in chart.layers if isinstance(layer, Curve))
         axis = fitted_axis(title, components, also=(0,), bulk=components[:, spectrum.columns])
-        lines = [Line(own.x, components[1], RED, "ordinary PCA"), replace(own, label=method)]
+        lines = [Curve(own.x, components[1], RED, "ordinary PCA"), replace(own, label=method)]
         return Chart(chart.x, axis, [*lines])
     if len(columns) > MOST_BARS:
         # Unordered columns make no curve worth seeing, so name the largest.
         largest = np.argsort(-np.abs(components).max(axis=0), kind="stable")[:_LARGEST_LOADINGS]
         components, columns = components[:, largest], [columns[j] for j in largest]
         title += f", largest {_LARGEST_LOADINGS}"
-    chart = _component_charts.loading_bars(title, components[0], columns)
+    chart = component_charts.loading_bars(title, components[0], columns)
     if len(components) > 1:
         bars = next(layer for layer in chart.layers if isinstance(layer, Bars))
         bars.label = method
@@ -103,9 +103,9 @@ def _loadings(
     return chart
 
 
-def _spectra(shown: Shown, columns: list[str], spectrum: Spectrum) -> Chart:
+def _spectra(shown: Shown, columns: list[str], spectrum: SpectralAxis) -> Chart:
     worst, flagged = shown.rows.worst_first(), shown.rows.is_outlier
     regular = np.flatnonzero(~flagged)
     regular = regular[:: max(1, -(-len(regular) // _MOST_REGULAR_CURVES))]
     rows = shown.sample.values, regular, worst[flagged[worst]], shown.names
-    return _row_charts.spectra(*rows, columns, spectrum)
+    return row_charts.spectra(*rows, columns, spectrum)

@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from markupsafe import Markup
 
-from sharpel_gpu.plot._axis import Axis
-from sharpel_gpu.plot._chart import LINE_HEIGHT, Arrow, Bars, Chart, Dots, Line, Note, Rule
+from sharpel_gpu._charts.axis import Axis
+from sharpel_gpu._charts.chart import LINE_HEIGHT, Arrow, Bars, Chart, Curve, Dots, Note, Rule
 
 _MOST_CURVE_POINTS = 400
 _CURVE_GRID = 1000
@@ -33,7 +33,7 @@ def chart_html(chart: Chart, summary: str, rows: Sequence[str]) -> Markup:
                 placed.append(_dots(chart, layer, rows))
             case Note():
                 placed.append(_note(chart, layer))
-            case Line():
+            case Curve():
                 drawn.append(_curve(chart, layer, rows))
             case Bars():
                 drawn += _bars(chart, layer)
@@ -75,8 +75,8 @@ def _title(axis: Axis) -> str:
     return f"{axis.title}, compressed scale" if axis.compressions else axis.title
 
 
-def _key(layer: Dots | Line | Bars) -> Markup:
-    shape = layer.shape if isinstance(layer, Dots) else "stroke" if isinstance(layer, Line) else ""
+def _key(layer: Dots | Curve | Bars) -> Markup:
+    shape = layer.shape if isinstance(layer, Dots) else "stroke" if isinstance(layer, Curve) else ""
     return Markup('<span><b class="{}" style="color:{}"></b><bdi>{}</bdi></span>').format(
         shape, layer.colour, layer.label
     )
@@ -137,7 +137,7 @@ def _bars(chart: Chart, bars: Bars) -> Iterator[Markup]:
         ).format(x.min(), y.min(), np.ptp(x), np.ptp(y), bars.colour, length)
 
 
-def _curve(chart: Chart, line: Line, rows: Sequence[str]) -> Markup:
+def _curve(chart: Chart, line: Curve, rows: Sequence[str]) -> Markup:
     kept = _outline(line.y)
     lefts, tops = (each * _CURVE_GRID / 100 for each in _place(chart, line.x[kept], line.y[kept]))
     steps, command = [], "M"

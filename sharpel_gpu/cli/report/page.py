@@ -8,19 +8,19 @@ import jinja2
 import numpy as np
 
 from sharpel_gpu import __version__
+from sharpel_gpu._charts.cells import CELL_KEY, JudgedCells, cell_grid, judged_cells
+from sharpel_gpu._charts.columns import SpectralAxis, find_spectrum, shortened
+from sharpel_gpu._charts.component_charts import MOST_PEAKS
+from sharpel_gpu._charts.model import Model, is_robust, measure, shares
 from sharpel_gpu._support.messages import printable
 from sharpel_gpu.cli import summary, wording
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.report import why
 from sharpel_gpu.cli.report.comparison import compare
 from sharpel_gpu.cli.report.figures import choose_charts
 from sharpel_gpu.cli.report.markup import chart_html
 from sharpel_gpu.cli.report.sample import Shown, draw_sample, shown_rows
 from sharpel_gpu.cli.scoring import Findings
-from sharpel_gpu.plot._cells import CELL_KEY, Cells, cell_grid, judged_cells
-from sharpel_gpu.plot._columns import Spectrum, find_spectrum, shortened
-from sharpel_gpu.plot._component_charts import MOST_PEAKS
-from sharpel_gpu.plot._model import Model, is_robust, measure, shares
 
 if TYPE_CHECKING:
     from sharpel_gpu.cli.demo import Experiment
@@ -32,7 +32,7 @@ _CELL_MAP_SHAPE = (20, 20)  # as many columns as a phone has room to name
 def write_report(
     path: Path,
     model: Model,
-    table: Table,
+    table: NamedTable,
     findings: Findings,
     cautions: list[str],
     experiment: "Experiment | None",
@@ -66,7 +66,9 @@ def write_report(
     path.write_text(page, encoding="utf-8")
 
 
-def _content(model: Model, table: Table, findings: Findings, color: str | None) -> dict[str, Any]:
+def _content(
+    model: Model, table: NamedTable, findings: Findings, color: str | None
+) -> dict[str, Any]:
     robust = is_robust(model)
     method = "RobustPCA" if robust else "SharpEl"
     shown = shown_rows(model, table, findings, color)
@@ -106,7 +108,11 @@ def _content(model: Model, table: Table, findings: Findings, color: str | None) 
 
 
 def _cell_map(
-    shown: Shown, judged: np.ndarray, cells: Cells, columns: list[str], spectrum: Spectrum | None
+    shown: Shown,
+    judged: np.ndarray,
+    cells: JudgedCells,
+    columns: list[str],
+    spectrum: SpectralAxis | None,
 ) -> dict[str, Any] | None:
     """Return the map's column titles, and each row's name and squares; None if it is blank."""
     is_outlier = shown.rows.is_outlier[judged]

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from sharpel_gpu._charts.groups import MOST_GROUPS, Group, grouped
+from sharpel_gpu._charts.model import MappedRows, Model, for_plain_arrays, mapped_rows
 from sharpel_gpu._support.messages import listed, printable, quoted
 from sharpel_gpu.cli.memory import working_cells
-from sharpel_gpu.cli.reading import Table
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import Findings
-from sharpel_gpu.plot._groups import MOST_GROUPS, Group, grouped
-from sharpel_gpu.plot._model import Model, Rows, for_plain_arrays, mapped_rows
 
 _MOST_SAMPLE_ROWS = 10_000
 _FEWEST_SAMPLE_ROWS = 100
@@ -17,7 +17,7 @@ _MOST_DOTS = 2000
 
 
 @dataclass
-class Sample:
+class RowSample:
     """All rows of a small table; of a large one, the worst outliers and a random draw."""
 
     positions: np.ndarray  # (s,), rising
@@ -29,9 +29,9 @@ class Sample:
 class Shown:
     """A sample that is small enough to have a dot for each row."""
 
-    sample: Sample
+    sample: RowSample
     scores: np.ndarray  # (s, k)
-    rows: Rows
+    rows: MappedRows
     numbers: np.ndarray  # (s,), in the file
     names: list[str]  # short, to stand beside a dot
     descriptions: list[str]  # for the row that is pointed at
@@ -39,7 +39,7 @@ class Shown:
     groups: list[Group] | None
 
 
-def draw_sample(table: Table, findings: Findings, most: int | None = None) -> Sample:
+def draw_sample(table: NamedTable, findings: Findings, most: int | None = None) -> RowSample:
     """Choose the rows to plot and to compare on. A random draw alone would miss rare outliers."""
     size = max(_FEWEST_SAMPLE_ROWS, working_cells() // len(table.columns))
     size = min(size, most or _MOST_SAMPLE_ROWS)
@@ -53,10 +53,10 @@ def draw_sample(table: Table, findings: Findings, most: int | None = None) -> Sa
         weights = np.where(np.isin(positions, worst), 1, (table.n_rows - len(worst)) / len(drawn))
     if table.weights is not None:
         weights = weights * table.weights[positions]
-    return Sample(positions, np.asarray(table.values[positions]), weights)
+    return RowSample(positions, np.asarray(table.values[positions]), weights)
 
 
-def shown_rows(model: Model, table: Table, findings: Findings, color: str | None) -> Shown:
+def shown_rows(model: Model, table: NamedTable, findings: Findings, color: str | None) -> Shown:
     """Choose the rows to plot, score them, and colour them by the label column `color`."""
     if color is not None and color not in table.labels:
         raise ValueError(

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sharpel_gpu._charts.axis import written
+from sharpel_gpu._charts.cells import JudgedCells
+from sharpel_gpu._charts.columns import SpectralAxis, only_peaks
+from sharpel_gpu._charts.model import Model, is_robust
 from sharpel_gpu.cli.scoring import Findings, Outlier
-from sharpel_gpu.plot._axis import written
-from sharpel_gpu.plot._cells import Cells
-from sharpel_gpu.plot._columns import Spectrum, only_peaks
-from sharpel_gpu.plot._model import Model, is_robust
 
 _MOST_FAULTS = 3
 # A cell whose part is less than this share of the largest is not named.
@@ -42,10 +42,10 @@ def explain(
     model: Model,
     findings: Findings,
     outlier: Outlier,
-    cells: Cells,
+    cells: JudgedCells,
     i: int,
     columns: list[str],
-    spectrum: Spectrum | None,
+    spectrum: SpectralAxis | None,
 ) -> Why:
     """Name the cells that do most to make `outlier` one. It is row `i` of `cells`."""
     values, expected, flagged = cells.values[i], cells.expected[i], cells.is_outlier[i]
@@ -111,7 +111,7 @@ def _parts_off_the_pattern(
     )
 
 
-def _largest(sizes: np.ndarray, spectrum: Spectrum | None, least: float) -> list[int]:
+def _largest(sizes: np.ndarray, spectrum: SpectralAxis | None, least: float) -> list[int]:
     """Return the few columns of largest size, if they reach the share `least` of the first."""
     sizes = only_peaks(sizes, spectrum)
     order = np.argsort(-sizes, kind="stable")[:_MOST_FAULTS]

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from sharpel_gpu._charts.chart import BLUE, PALE, RED
+from sharpel_gpu._charts.columns import SpectralAxis
+from sharpel_gpu._charts.model import Model, for_plain_arrays, host, is_robust
 from sharpel_gpu.core.robust.cells import CUTOFF
-from sharpel_gpu.plot._chart import BLUE, PALE, RED
-from sharpel_gpu.plot._columns import Spectrum
-from sharpel_gpu.plot._model import Model, for_plain_arrays, host, is_robust
 
 _MOST_COMPONENTS = 12
 _MOST_REFERENCE_ROWS = 500
@@ -21,7 +21,7 @@ CELL_KEY = {"too high": RED, "too low": BLUE, "empty": GAP}
 
 
 @dataclass
-class Cells:
+class JudgedCells:
     """Some rows' cells, each field (r, m)."""
 
     values: np.ndarray
@@ -34,13 +34,13 @@ class Cells:
 class CellGrid:
     """The squares of a cell map."""
 
-    rows: np.ndarray  # (r,), positions in the `Cells`
+    rows: np.ndarray  # (r,), positions in the `JudgedCells`
     titles: list[str]  # (c,)
     columns: np.ndarray  # (r, c), the column that each square shows
     colours: np.ndarray  # (r, c, 3), red, green and blue from 0 to 255
 
 
-def judged_cells(model: Model, values: np.ndarray, reference: np.ndarray) -> Cells:
+def judged_cells(model: Model, values: np.ndarray, reference: np.ndarray) -> JudgedCells:
     """Return what the model expects in each cell of `values`, (r, m).
 
     `SharpElPCA` has no such notion, and its projection can fit a wrong cell and blame the others.
@@ -51,9 +51,9 @@ def judged_cells(model: Model, values: np.ndarray, reference: np.ndarray) -> Cel
         judge = for_plain_arrays(model) if is_robust(model) else _stand_in(model, reference)
     if judge is None:
         expected = np.broadcast_to(host(model.center_), values.shape)
-        return Cells(values, expected, 0 * values, np.zeros(values.shape, dtype=bool))
+        return JudgedCells(values, expected, 0 * values, np.zeros(values.shape, dtype=bool))
     found = judge.cell_map(values)
-    return Cells(values, host(found.expected), host(found.residuals), host(found.is_outlier))
+    return JudgedCells(values, host(found.expected), host(found.residuals), host(found.is_outlier))
 
 
 def _stand_in(model: Model, rows: np.ndarray) -> "Model | None":
@@ -73,10 +73,10 @@ def _stand_in(model: Model, rows: np.ndarray) -> "Model | None":
 
 
 def cell_grid(
-    cells: Cells,
+    cells: JudgedCells,
     is_outlier: np.ndarray,
     names: Sequence[str],
-    spectrum: Spectrum | None,
+    spectrum: SpectralAxis | None,
     shape: tuple[int, int],
 ) -> CellGrid:
     """Map up to `shape` of rows that come worst first, preferring those with anything flagged.

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sharpel_gpu.plot._axis import Axis, fitted_axis
-from sharpel_gpu.plot._chart import (
+from sharpel_gpu._charts.axis import Axis, fitted_axis
+from sharpel_gpu._charts.chart import (
     BLUE,
     GREY,
     NOTE_LETTERS,
@@ -13,13 +13,13 @@ from sharpel_gpu.plot._chart import (
     PALETTE,
     Bars,
     Chart,
+    Curve,
     Dots,
-    Line,
     Note,
     Rule,
 )
-from sharpel_gpu.plot._columns import Spectrum, column_axis, only_peaks, shortened
-from sharpel_gpu.plot._model import Model, further_shares, measure, shares
+from sharpel_gpu._charts.columns import SpectralAxis, column_axis, only_peaks, shortened
+from sharpel_gpu._charts.model import Model, further_shares, measure, shares
 
 MOST_PEAKS = 4
 _MOST_TICKS = 12
@@ -38,7 +38,7 @@ def scree(model: Model) -> Chart:
     )
     if len(further):
         chart.layers.append(Bars(numbers[len(kept) :], further, PALE, "left out"))
-    chart.layers.append(Line(numbers, totals, GREY, "running total", 1.5))
+    chart.layers.append(Curve(numbers, totals, GREY, "running total", 1.5))
     if len(numbers) <= 3 * _MOST_TICKS:
         chart.layers.append(Dots(numbers, totals, GREY))
     return chart
@@ -56,7 +56,7 @@ def loading_bars(title: str, values: np.ndarray, names: Sequence[str]) -> Chart:
 
 
 def loading_curve(
-    title: str, values: np.ndarray, names: Sequence[str], spectrum: Spectrum | None
+    title: str, values: np.ndarray, names: Sequence[str], spectrum: SpectralAxis | None
 ) -> Chart:
     """Chart the loadings as a curve, and name its peaks."""
     # A column off the spectrum, such as a reference value, may dwarf the rest.
@@ -64,7 +64,7 @@ def loading_curve(
     chart = Chart(
         column_axis(names, spectrum),
         fitted_axis(title, values, also=(0,), bulk=bulk),
-        [Line(np.arange(len(values)), values, BLUE), Rule(0, upright=False)],
+        [Curve(np.arange(len(values)), values, BLUE), Rule(0, upright=False)],
     )
     sizes = np.abs(only_peaks(values, spectrum))
     peaks = np.argsort(-sizes, kind="stable")[:MOST_PEAKS]
@@ -80,9 +80,9 @@ def penalty_path(penalties: np.ndarray, coefficients: np.ndarray, names: Sequenc
     names = shortened(names, NOTE_LETTERS)
     colours = dict(zip(lasting.tolist(), PALETTE, strict=False))
     lines = [
-        Line(penalties, path, colours[j], names[j], 1.6)
+        Curve(penalties, path, colours[j], names[j], 1.6)
         if j in colours
-        else Line(penalties, path, PALE, width=0.7)
+        else Curve(penalties, path, PALE, width=0.7)
         for j, path in enumerate(coefficients.T)
     ]
     chart = Chart(

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sharpel_gpu._charts.axis import Axis
 from sharpel_gpu._support.messages import printable
-from sharpel_gpu.plot._axis import Axis
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart, and then three of Tol's.
 BLUE, RED, GREEN, GREY, PALE, INK = "#0072b2", "#d55e00", "#009e73", "#666666", "#b8bec4", "#1c2128"
@@ -31,7 +31,7 @@ class Dots:
 
 
 @dataclass
-class Line:
+class Curve:
     """A curve, broken at NaN."""
 
     x: np.ndarray
@@ -81,7 +81,7 @@ class Note:
     lift: int = 0  # in lines of text; a thread ties a lifted note to its point
 
 
-Layer = Dots | Line | Bars | Rule | Arrow | Note
+Layer = Dots | Curve | Bars | Rule | Arrow | Note
 
 
 @dataclass
@@ -92,9 +92,11 @@ class Chart:
     y: Axis
     layers: list[Layer] = field(default_factory=list)
 
-    def legend(self) -> list[Dots | Line | Bars]:
+    def legend(self) -> list[Dots | Curve | Bars]:
         """Return the layers that have a label."""
-        return [each for each in self.layers if isinstance(each, Dots | Line | Bars) and each.label]
+        return [
+            each for each in self.layers if isinstance(each, Dots | Curve | Bars) and each.label
+        ]
 
     def annotate(self, notes: Sequence[Note], most: int, *, movable: bool = False) -> None:
         """Add up to `most` notes, each where it fits and overlaps no earlier one.

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sharpel_gpu._charts.axis import written
+from sharpel_gpu._charts.chart import GREY, PALE, PALETTE
 from sharpel_gpu._support.messages import printable
-from sharpel_gpu.plot._axis import written
-from sharpel_gpu.plot._chart import GREY, PALE, PALETTE
 
 MOST_GROUPS = len(PALETTE) + 1
 _COLOURS = (*PALETTE, "#000000")

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sharpel_gpu.plot._axis import fitted_axis
-from sharpel_gpu.plot._chart import (
+from sharpel_gpu._charts.axis import fitted_axis
+from sharpel_gpu._charts.chart import (
     BLUE,
     GREEN,
     INK,
@@ -15,21 +15,21 @@ from sharpel_gpu.plot._chart import (
     RED,
     Arrow,
     Chart,
+    Curve,
     Dots,
-    Line,
     Note,
     Rule,
 )
-from sharpel_gpu.plot._columns import Spectrum, column_axis, shortened
-from sharpel_gpu.plot._groups import Group
-from sharpel_gpu.plot._model import Rows
+from sharpel_gpu._charts.columns import SpectralAxis, column_axis, shortened
+from sharpel_gpu._charts.groups import Group
+from sharpel_gpu._charts.model import MappedRows
 
 _MOST_NAMED = 6
 _MOST_ARROWS = 12
 CURVE_COLOURS = (RED, BLUE, GREEN, PALETTE[3], PALETTE[1])
 
 
-def outlier_map(rows: Rows, names: Sequence[str] | None, groups: list[Group] | None) -> Chart:
+def outlier_map(rows: MappedRows, names: Sequence[str] | None, groups: list[Group] | None) -> Chart:
     """Chart the orthogonal distances against the score distances."""
     x, y = rows.score_distance, rows.orthogonal_distance
     chart = Chart(
@@ -48,7 +48,7 @@ def outlier_map(rows: Rows, names: Sequence[str] | None, groups: list[Group] | N
 def scores(
     values: np.ndarray,
     titles: Sequence[str],
-    rows: Rows,
+    rows: MappedRows,
     names: Sequence[str] | None,
     groups: list[Group] | None,
 ) -> Chart:
@@ -64,7 +64,7 @@ def scores(
 def biplot(
     values: np.ndarray,
     titles: Sequence[str],
-    rows: Rows,
+    rows: MappedRows,
     names: Sequence[str] | None,
     groups: list[Group] | None,
     loadings: np.ndarray,
@@ -99,15 +99,15 @@ def spectra(
     outliers: np.ndarray,
     names: Sequence[str],
     columns: Sequence[str],
-    spectrum: Spectrum,
+    spectrum: SpectralAxis,
 ) -> Chart:
     """Chart some rows of `values`, (n, m), as curves: `regular` ones behind named `outliers`."""
     x = spectrum.columns
     lines = [
-        Line(x, values[i, x], PALE, "regular" if i == regular[0] else "", row=i) for i in regular
+        Curve(x, values[i, x], PALE, "regular" if i == regular[0] else "", row=i) for i in regular
     ]
     lines += [
-        Line(x, values[i, x], colour, name, 1.2, row=i)
+        Curve(x, values[i, x], colour, name, 1.2, row=i)
         for i, colour, name in zip(
             outliers, CURVE_COLOURS, shortened([names[i] for i in outliers], 30), strict=False
         )
@@ -118,7 +118,7 @@ def spectra(
     return Chart(column_axis(columns, spectrum), fitted_axis("Value", curves, bulk=bulk), [*lines])
 
 
-def _dots(x: np.ndarray, y: np.ndarray, rows: Rows, groups: list[Group] | None) -> list[Dots]:
+def _dots(x: np.ndarray, y: np.ndarray, rows: MappedRows, groups: list[Group] | None) -> list[Dots]:
     def of(chosen: np.ndarray, colour: str, label: str, shape: str = "circle") -> Dots:
         positions = np.flatnonzero(chosen & ~np.isnan(x) & ~np.isnan(y))
         return Dots(x[positions], y[positions], colour, label, shape, positions)
@@ -134,7 +134,7 @@ def _dots(x: np.ndarray, y: np.ndarray, rows: Rows, groups: list[Group] | None) 
 
 
 def _name_extremes(
-    chart: Chart, values: np.ndarray, rows: Rows, names: Sequence[str] | None
+    chart: Chart, values: np.ndarray, rows: MappedRows, names: Sequence[str] | None
 ) -> None:
     """Name the outliers at the rim. Names of the others would hide the regular rows."""
     known = values[np.isfinite(values).all(axis=1)]
@@ -150,7 +150,7 @@ def _name_worst(
     chart: Chart,
     x: np.ndarray,
     y: np.ndarray,
-    rows: Rows,
+    rows: MappedRows,
     names: Sequence[str] | None,
     may_name: np.ndarray,
     sides: np.ndarray,

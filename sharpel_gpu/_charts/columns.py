@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sharpel_gpu._charts.axis import Axis, round_numbers, written
+from sharpel_gpu._charts.model import Model, column_names, host
 from sharpel_gpu._support.messages import printable
-from sharpel_gpu.plot._axis import Axis, round_numbers, written
-from sharpel_gpu.plot._model import Model, column_names, host
 
 MOST_BARS = 40
 _FEWEST_BARE_NUMBERS = 12
@@ -19,7 +19,7 @@ _LEAST_SMOOTHNESS = 0.75
 _NUMBERED = re.compile(r"(\D*?)((?:^-)?\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)(\D.*)?")
 
 
-class Spectrum(NamedTuple):
+class SpectralAxis(NamedTuple):
     """The columns that lie on one axis, such as wavelengths; a reference value is not one."""
 
     columns: np.ndarray  # (s,), their positions
@@ -27,7 +27,7 @@ class Spectrum(NamedTuple):
     unit: str = ""  # what stands around those numbers
 
 
-def find_spectrum(model: Model) -> Spectrum | None:
+def find_spectrum(model: Model) -> SpectralAxis | None:
     """Return the columns that are numbered in order, if neighbours among them behave alike."""
     names = column_names(model)
     matches = {j: match for j, name in enumerate(names) if (match := _NUMBERED.fullmatch(name))}
@@ -47,7 +47,7 @@ def find_spectrum(model: Model) -> Spectrum | None:
     curves = [host(model.center_), *host(model.components_)[:3]]
     if max(_smoothness(curve[columns]) for curve in curves) < _LEAST_SMOOTHNESS:
         return None
-    return Spectrum(columns, places, printable((form[1] or "").strip(" _()[]"), 20))
+    return SpectralAxis(columns, places, printable((form[1] or "").strip(" _()[]"), 20))
 
 
 def _smoothness(curve: np.ndarray) -> float:
@@ -57,7 +57,7 @@ def _smoothness(curve: np.ndarray) -> float:
     return float(curve[1:] @ curve[:-1] / (curve @ curve or 1))
 
 
-def only_peaks(curve: np.ndarray, spectrum: Spectrum | None) -> np.ndarray:
+def only_peaks(curve: np.ndarray, spectrum: SpectralAxis | None) -> np.ndarray:
     """Zero the slopes of a spectrum's peaks and troughs, so that each counts once."""
     if spectrum is None:
         return curve
@@ -90,7 +90,7 @@ def _shared_words(names: list[list[str]]) -> int:
     return sum(takewhile(bool, alike))
 
 
-def column_axis(names: Sequence[str], spectrum: Spectrum | None) -> Axis:
+def column_axis(names: Sequence[str], spectrum: SpectralAxis | None) -> Axis:
     """Return an axis of the columns' positions, marked with round wavelengths or some names."""
     if spectrum is None:
         chosen = np.linspace(0, len(names) - 1, 6).round().astype(int)

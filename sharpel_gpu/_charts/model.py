@@ -16,7 +16,7 @@ Model: TypeAlias = "RobustPCA | SharpElPCA"
 
 
 @dataclass
-class Rows:
+class MappedRows:
     """Where some rows stand on the outlier map. NaN marks a row that has no scores."""
 
     score_distance: np.ndarray  # (n,)
@@ -30,12 +30,12 @@ class Rows:
         return np.argsort(-outlyingness(self), kind="stable")
 
 
-def mapped_rows(model: Model, X: Array) -> Rows:
+def mapped_rows(model: Model, X: Array) -> MappedRows:
     """Return the model's outlier map of `X`."""
     found = model.outlier_map(X)
     distances = host(found.score_distance), host(found.orthogonal_distance)
     cutoffs = float(found.score_cutoff), float(found.orthogonal_cutoff)
-    return Rows(*distances, *cutoffs, host(found.is_outlier))
+    return MappedRows(*distances, *cutoffs, host(found.is_outlier))
 
 
 def host(array: Array) -> np.ndarray:
