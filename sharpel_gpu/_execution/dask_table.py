@@ -85,7 +85,7 @@ class _Call(NamedTuple):
         return self.function(block, *map_arrays(self.args, lambda array: move(array, like)))
 
 
-class _Program:
+class _ChunkWork:
     """What a task does to its chunk. An opaque object, so that Dask leaves the arguments alone."""
 
     def __init__(
@@ -99,8 +99,8 @@ class _Program:
         return block if self.last is None else self.last(block)
 
 
-def _run(program: _Program, chunk: Array | list[Block], weights: Array | None) -> Any:
-    """Run a program on a raw chunk or on the blocks of one, in cache-sized blocks."""
+def _run(work: _ChunkWork, chunk: Array | list[Block], weights: Array | None) -> Any:
+    """Do the work on a raw chunk or on the blocks of one, in cache-sized blocks."""
     like = chunk[0].columns if isinstance(chunk, list) else chunk
     with beside(like), np.errstate(all="ignore"):
         if isinstance(chunk, list):
@@ -108,10 +108,10 @@ def _run(program: _Program, chunk: Array | list[Block], weights: Array | None) -
         else:
             weights = None if weights is None else move(weights, chunk)
             blocks = (load_block(chunk, weights, part) for part in block_slices(chunk))
-        results = map(program.on, blocks)
-        if program.last is None:
+        results = map(work.on, blocks)
+        if work.last is None:
             return list(results)
-        if program.add:
+        if work.add:
             return tuple(map(to_numpy, add_up(results)))
         # Copies, since a view would keep its whole block alive.
         return [tuple(np.array(to_numpy(part)) for part in result) for result in results]
@@ -205,8 +205,8 @@ class DaskTable(Table):
 
     def _tasks(self, last: _Call | None = None, *, add: bool = False) -> list[Any]:
         # One node for all tasks, so that the arguments travel once to each worker.
-        program = dask.delayed(_Program(self._maps, last, add), traverse=False)
-        return [dask.delayed(_run)(program, *chunk) for chunk in self._chunks]
+        work = dask.delayed(_ChunkWork(self._maps, last, add), traverse=False)
+        return [dask.delayed(_run)(work, *chunk) for chunk in self._chunks]
 
     def _held(self) -> "DaskTable":
         if self._hold:

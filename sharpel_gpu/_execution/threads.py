@@ -19,7 +19,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class _Job:
+class _MapCall:
     """One call of `parallel_map`. Its counts change under the team's lock."""
 
     def __init__(self, function: Callable[[Any], Any], items: Sequence[Any], at_once: int) -> None:
@@ -56,14 +56,14 @@ class _Team:
 
     def __init__(self, count: int) -> None:
         self._count, self._changed = count, threading.Condition(threading.Lock())
-        self._jobs: list[_Job] = []
+        self._jobs: list[_MapCall] = []
         self._helpers: list[threading.Thread] = []
         self._waiting, self._is_disbanded = 0, False
 
     def has_spare(self) -> bool:
         return self._waiting > 0 or len(self._helpers) + 1 < self._count
 
-    def _run_one(self, own: _Job | None) -> bool:
+    def _run_one(self, own: _MapCall | None) -> bool:
         """Run an item of `own`, or of a job nested deeper; False once `own` or the team is done."""
         depth = own.depth if own else 0
         with self._changed:
@@ -86,7 +86,7 @@ class _Team:
                     self._changed.notify_all()
         return True
 
-    def _open_job(self, depth: int) -> _Job | None:
+    def _open_job(self, depth: int) -> _MapCall | None:
         return next((job for job in self._jobs if job.depth > depth and job.can_start()), None)
 
     def _help(self) -> None:
@@ -94,7 +94,7 @@ class _Team:
             while self._run_one(None):
                 pass
 
-    def finish(self, job: _Job, width: int) -> None:
+    def finish(self, job: _MapCall, width: int) -> None:
         """Work on a job, which has room for `width` threads, until none of its items runs."""
         try:
             with self._changed:
@@ -210,7 +210,7 @@ def parallel_map(
     if team is None or len(items) < 2:
         return [function(item) for item in items]
     width = min(len(items), at_once or len(items))
-    job = _Job(function, items, width)
+    job = _MapCall(function, items, width)
     team.finish(job, width)
     try:
         if job.error is not None:

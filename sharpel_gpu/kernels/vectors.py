@@ -49,7 +49,7 @@ _VECTOR_OF = {types.float64: doubles, types.float32: floats}
 
 @register_model(_Numbers)
 @register_model(_Flags)
-class _Model(models.PrimitiveModel):
+class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, kind.lowered)
 
@@ -58,6 +58,11 @@ def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     """Emit a vector of chosen lanes, which are numbered through both operands."""
     mask = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     return builder.shuffle_vector(first, second, mask)
+
+
+def same(kind: Any, number: int) -> Any:
+    """Return a vector with `number` in each lane."""
+    return ir.Constant(kind, [number] * kind.count)
 
 
 def splat(builder: Any, number: Any, lanes: int) -> Any:

@@ -106,17 +106,11 @@ class Bounder:
 
     Objectives leave out the pivot's own penalty. `limits`, of shape (m,), are the lower bounds
     beyond which each pivot is of no more interest.
-
-    Attributes
-    ----------
-    table : Table
-        The columns at unit norm, in `dtype`.
-    strides : array of shape (m,)
     """
 
     def __init__(self, table: Table, norms: Array, dtype: DType) -> None:
         xp = self._xp = namespace(norms)
-        self.table = table.map(_normalised, or_one(norms), dtype)
+        self._table = table.map(_normalised, or_one(norms), dtype)
         self._norms = norms
         narrow, wide = float(xp.finfo(dtype).eps) / 2, epsilon(norms) / 2
         self._relative_error = 3.01 * (kernels.SUMMATION_DEPTH + 2) * narrow + 8 * wide * (
@@ -127,15 +121,13 @@ class Bounder:
         self._absolute_errors = (8 * narrow + 64 * wide) * sum_of_others(norms) + underflow * (
             table.n_rows * table.n_columns
         )
-        squares = xp.astype(self.table.sum(_squares)[0], norms.dtype)
-        self.strides = strides_of(squares, table.n_rows)
+        squares = xp.astype(self._table.sum(_squares)[0], norms.dtype)
+        self._strides = strides_of(squares, table.n_rows)
         self._all_pulls: Arrays | None = None
 
-    def all_pulls(self) -> Arrays:
-        """Return the pulls of all pairs, (m, m), and their errors, (m,). They are then kept."""
-        if self._all_pulls is None:
-            self._all_pulls = self.table.sum(_pulls, arange(self._norms.shape[0], self._norms))
-        return self._all_pulls
+    def keep_all_pulls(self) -> None:
+        """Find the pulls of all m² pairs once, for every later call of `opened`."""
+        self._all_pulls = self._table.sum(_pulls, arange(self._norms.shape[0], self._norms))
 
     def margin(self, pivots: Array, objectives: Array) -> Array:
         """Return how far rounding may have moved a bound near `objectives`."""
@@ -145,33 +137,20 @@ class Bounder:
         """Bound some pivots by their tangents at slope zero."""
         xp = self._xp
         if self._all_pulls is None:
-            pulls, errors = self.table.sum(_pulls, pivots)
+            pulls, errors = self._table.sum(_pulls, pivots)
         else:
             pulls, errors = (xp.take(each, pivots, axis=0) for each in self._all_pulls)
         penalties = relative_penalties(penalty, xp.take(self._norms, pivots))
-        errors = errors + 8 * epsilon(errors) * (self.table.n_rows + 1)  # the norms, and the sums
-        traits = xp.stack([penalties, errors, xp.take(self.strides, pivots)], axis=1)
+        errors = errors + 8 * epsilon(errors) * (self._table.n_rows + 1)  # the norms, and the sums
+        traits = xp.stack([penalties, errors, xp.take(self._strides, pivots)], axis=1)
         known = pulls[:, None, :], arange(pivots.shape[0], pivots)
-        return self._advanced(pivots, traits, known, None, limits, self._round(0))
+        return self._advanced(pivots, traits, known, None, limits, 0)
 
     def tightened(self, old: Brackets, limits: Array, round_index: int) -> tuple[Bounds, Brackets]:
         """Take more tangents, which uses up `old`. `round_index` counts these calls from zero."""
-        found = self.table.sum(_tangents, old.pivots, old.slopes)
-        return self.with_lines(old, found, limits, round_index, touch=True)
-
-    def with_lines(
-        self, old: Brackets, lines: Arrays, limits: Array, round_index: int, *, touch: bool
-    ) -> tuple[Bounds, Brackets]:
-        """Take in the values and gradients of lines at `old.slopes`.
-
-        Unless they `touch` each f_pj there, the upper bounds are mere guesses.
-        """
-        now = self._round(round_index)._replace(looseness=float(not touch))
+        tangents = old.slopes, *self._table.sum(_tangents, old.pivots, old.slopes)
         known = old.known, old.places
-        return self._advanced(old.pivots, old.traits, known, (old.slopes, *lines), limits, now)
-
-    def _round(self, round_index: int) -> Round:
-        return round_of(round_index, self._relative_error, self.table.n_rows)
+        return self._advanced(old.pivots, old.traits, known, tangents, limits, round_index)
 
     def _advanced(
         self,
@@ -180,9 +159,9 @@ class Bounder:
         known: Arrays,
         tangents: Arrays | None,
         limits: Array,
-        now: Round,
+        round_index: int,
     ) -> tuple[Bounds, Brackets]:
-        xp = self._xp
+        xp, now = self._xp, round_of(round_index, self._relative_error, self._table.n_rows)
         errors = xp.take(self._absolute_errors, pivots)
         limits = xp.take(limits, pivots) + errors
         lower, upper, rows, kept, slopes = kernels.tighten(

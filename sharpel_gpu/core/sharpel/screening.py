@@ -1,6 +1,5 @@
 """Prove most pivots to be losers, so that only a few need sorting."""
 
-import functools
 import math
 import threading
 from collections.abc import Callable
@@ -11,13 +10,12 @@ from sharpel_gpu._execution.table import Arrays, Table, side_by_side
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support.arrays import Array, DType, count_true, full, namespace
 from sharpel_gpu.core.sharpel.bounds import Bounder, Bounds, Brackets, ignore
-from sharpel_gpu.core.sharpel.skimming import Skimmer, least_cell, left_by, likely_winners
 from sharpel_gpu.core.stats.selection import has_quick_medians
 
 # A round's bookkeeping for one pair costs about as much as sorting a few rows. Granting a round
 # for this many rows keeps screening a small part of the fit even where it drops nothing.
 _ROWS_PER_ROUND = 12
-_MOST_ROUNDS, _SKIMMING_ROUNDS = 25, 3
+_MOST_ROUNDS = 25
 # Fewer ratios are solved in the time that a race takes to start, and with less to compile.
 _LEAST_RATIOS = 2**18
 # And so few pivots are solved in the time that a second tier takes to leave one of them.
@@ -62,18 +60,17 @@ class _Race:
     def __init__(
         self,
         table: Table,
-        bounder: Bounder | Skimmer,
+        bounder: Bounder,
         tolerances: Array,
         penalty: float,
         ceiling: Array,
-        record: Callable[[Bounds], None] = ignore,
-        most_rounds: int = _MOST_ROUNDS,
+        record: Callable[[Bounds], None],
     ) -> None:
         self.ceiling = ceiling
         self._xp = namespace(tolerances)
         self._table, self._bounder, self._tolerances = table, bounder, tolerances
         self._penalty, self._record = penalty, record
-        self._rounds = min(1 + table.n_rows // _ROWS_PER_ROUND, most_rounds)
+        self._rounds = min(1 + table.n_rows // _ROWS_PER_ROUND, _MOST_ROUNDS)
         self._lock = threading.Lock()
         self._finished: list[Arrays] = []  # pivots, and their last lower bounds
         self._parked: tuple[Brackets, int] | None = None  # the leader, and its rounds so far
@@ -219,32 +216,10 @@ class Screen:
             return Bounder(self._table, self._norms, dtype)
         if self._first_tier is None:
             self._first_tier = Bounder(self._table, self._norms, dtype)
-            if self._all_pulls_fit():
-                self._first_tier.all_pulls()  # No penalty changes them.
+            table = self._table
+            if table.n_columns**2 <= max(table.n_rows * table.n_columns // 2, 8 * table.budget):
+                self._first_tier.keep_all_pulls()  # No penalty changes them.
         return self._first_tier
-
-    def _all_pulls_fit(self) -> bool:
-        table = self._table
-        return table.n_columns**2 <= max(table.n_rows * table.n_columns // 2, 8 * table.budget)
-
-    def _skimmed(
-        self, bounder: Bounder, pivots: Array, ceiling: Array, advance: Callable[[float], None]
-    ) -> Arrays:
-        """Drop most of `pivots` cheaply if the table allows. Return the rest, and a new ceiling."""
-        size = least_cell(self._table, self._norms, pivots) if self._all_pulls_fit() else None
-        if size is None or (leaders := likely_winners(bounder, self._norms, pivots)) is None:
-            return pivots, ceiling
-        short_race = functools.partial(
-            _Race,
-            self._table,
-            tolerances=self._tolerances,
-            penalty=0.0,
-            most_rounds=_SKIMMING_ROUNDS,
-        )
-        trial = short_race(bounder, ceiling=ceiling)
-        trial.run(leaders, ignore)
-        race = short_race(Skimmer(bounder, size, float(trial.ceiling)), ceiling=trial.ceiling)
-        return left_by(race.run, pivots, advance), race.ceiling
 
     def __call__(
         self, pivots: Array, penalty: float, ceiling: float, advance: Callable[[float], None]
@@ -264,10 +239,6 @@ class Screen:
             # A pivot's own column costs it nothing, so large columns tend to win.
             pivots = xp.take(pivots, xp.argsort(-xp.take(norms, pivots)))
             bounder = self._bounder(tier, dtype)
-            if not (tier or penalty or self._repeated):
-                pivots, least = self._skimmed(bounder, pivots, least, advance)
-                if not self._pays(pivots.shape[0], tier):
-                    break
             race = _Race(self._table, bounder, self._tolerances, penalty, least, record)
             pivots, least = race.run(pivots, advance), race.ceiling
             del race, bounder  # and its copy of the table, before the next tier makes another

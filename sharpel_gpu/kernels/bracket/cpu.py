@@ -27,7 +27,6 @@ _FIELDS = len(Pairs._fields)
 vectors.teach(rules.where, rules.larger, rules.smaller, rules.root)
 #: The rules, for compiled code.
 opened, narrowed = inlined(rules.opened), inlined(rules.narrowed)
-_shortfall_of = inlined(rules.shortfall_of)
 
 
 @inner
@@ -87,8 +86,7 @@ def _tighten(
                 place = row * width + at
                 slope, value = load(pointer(asked, 0), place), load(pointer(values, 0), place)
                 gradient = load(pointer(subgradients, 0), place)
-                shortfall = _shortfall_of(slope, value, now)
-                pairs = narrowed(pairs, slope, value, gradient, shortfall, each, now)
+                pairs = narrowed(pairs, slope, value, gradient, 0.0, each, now)
                 vectors.store_all(pointer(target, _FIELDS * at), pairs)
                 top = pairs.least
             else:
@@ -115,8 +113,6 @@ def _tighten(
         widest = _widest_waiting(gaps, width, min(allowance, total(open_gaps) * 0.99))
         if has_tangents:  # A loose `least` promises too much, so patience shrinks with each round.
             widest = min(widest, aim / (width * now.step))
-        if now.looseness:  # Such lines come for whole panels of columns, so waiting saves nothing.
-            widest = 0.0
         for at in range(0, width, LANES):
             store(trials, at, where(load(gaps, at) > widest, load(trials, at), math.nan))
     return count

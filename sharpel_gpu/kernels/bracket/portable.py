@@ -2,7 +2,7 @@
 
 from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, arange, namespace
-from sharpel_gpu.kernels.bracket.rules import Pairs, Round, Traits, narrowed, opened, shortfall_of
+from sharpel_gpu.kernels.bracket.rules import Pairs, Round, Traits, narrowed, opened
 
 
 def tighten(
@@ -26,8 +26,7 @@ def tighten(
         pairs = Pairs(*(known[:, field, :] for field in range(len(Pairs._fields))))
     if tangents is not None:
         slopes, values, subgradients = tangents
-        shortfall = shortfall_of(slopes, values, now) if now.looseness else 0.0
-        pairs = narrowed(pairs, slopes, values, subgradients, shortfall, each, now)
+        pairs = narrowed(pairs, slopes, values, subgradients, 0.0, each, now)
         known = xp.stack(list(pairs), axis=1)
     weights = xp.astype(pivots[:, None] != arange(norms.shape[0], pivots), norms.dtype) * norms
     lower, upper = xp.sum(pairs.floor * weights, axis=1), xp.sum(pairs.least * weights, axis=1)

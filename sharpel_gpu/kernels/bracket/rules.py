@@ -29,7 +29,6 @@ class Round(NamedTuple):
     scatter: float  # 1/√n
     step: float  # a slope moves by step·stride·|g|·f at most
     secant: float  # 1 to aim at the secant's root of g next, or 0 for the tangents' crossing
-    looseness: float = 0.0  # 1 if the tangents are mere lines below f_pj, and 0 if they touch it
 
 
 class Pairs(NamedTuple):
@@ -93,11 +92,6 @@ def opened(pull: Array, traits: Traits, now: Round) -> tuple[Pairs, Array]:
         where(pull < 0.0, -trial, trial),
     )
     return pairs, 1.0 - stride * gain
-
-
-def shortfall_of(slope: Array, value: Array, now: Round) -> Array:
-    """Return how far f_pj may lie above a round's line at `slope`, since f_pj(v) ≤ 1 + |v|."""
-    return (1.0 + abs(slope) - value) * now.looseness
 
 
 def narrowed(

@@ -22,7 +22,7 @@ _MOST_BYTES_ON_CHIP = 40 * 2**10
 _MOST_SCRATCH_BYTES = 2**28
 
 
-class Plan(NamedTuple):
+class LaunchShape(NamedTuple):
     """How rows of one size are launched."""
 
     threads: int
@@ -33,7 +33,7 @@ class Plan(NamedTuple):
     rows_per_launch: int
 
 
-def plan_for(n_components: int, n_cells: int) -> Plan:
+def plan_for(n_components: int, n_cells: int) -> LaunchShape:
     """Size the blocks and the launches for a basis of this shape."""
     threads, most_steps = block_threads(n_cells), 32 + 12 * n_components
     step_work = (max(n_cells, threads) + n_components) * (n_components + _WORK_PER_CELL)
@@ -42,9 +42,9 @@ def plan_for(n_components: int, n_cells: int) -> Plan:
     # The size of a Vertex in regression.cu.
     words = 5 * n_cells + n_components * (4 + n_components) + math.ceil(n_cells / 8)
     if 8 * words <= _MOST_BYTES_ON_CHIP:
-        return Plan(threads, most_steps, row_work, slot_bytes(threads) + 8 * words, 0, rows)
+        return LaunchShape(threads, most_steps, row_work, slot_bytes(threads) + 8 * words, 0, rows)
     rows = min(rows, max(1, _MOST_SCRATCH_BYTES // (8 * words)))
-    return Plan(threads, most_steps, row_work, slot_bytes(threads), words, rows)
+    return LaunchShape(threads, most_steps, row_work, slot_bytes(threads), words, rows)
 
 
 def suits_a_block(n_components: int, n_cells: int) -> bool:

@@ -111,7 +111,7 @@ def sieve_loop(bits: int) -> Any:
                     else:
                         sums_where_above(y, x, steps, sums, slopes, bits)
                     fields = pointer(rounds, turn * rounds.shape[1])
-                    now = Round(fields[0], fields[1], fields[2], fields[3], fields[4])
+                    now = Round(fields[0], fields[1], fields[2], fields[3])
                     for at in range(TILE_PIVOTS):
                         own = pointer(pivot_figures, (first + at) * own_length)
                         state = pointer(known, at * _FIELDS * LANES)

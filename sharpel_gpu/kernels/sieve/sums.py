@@ -4,24 +4,15 @@ A vector holds two rows of a panel of 16 columns, so no sum ever crosses columns
 cells are one 32-bit word. All sums are exact. Nothing here checks bounds.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from sharpel_gpu.kernels.vectors import NARROW_LANES, floats, intrinsic, shuffle
-from sharpel_gpu.kernels.words import (
-    CELLS,
-    INDEX,
-    add_to,
-    in_strips,
-    repeated,
-    same,
-    top_of_product,
-    vector_at,
-)
+from sharpel_gpu.kernels.vectors import NARROW_LANES, call, floats, intrinsic, same, shuffle, splat
 
 #: The pivots of one call.
 TILE_PIVOTS = 4
@@ -32,7 +23,46 @@ SLOPE_UNIT = 2**13
 #: A residual below this may get the wrong sign, since products keep their top 16 bits.
 BLUR = 2**16 // SLOPE_UNIT
 
+# A cache line of 16-bit integers, and the same widened.
+CELLS = ir.VectorType(ir.IntType(16), 2 * NARROW_LANES)
+WIDE_CELLS = ir.VectorType(ir.IntType(32), 2 * NARROW_LANES)
+INDEX = ir.IntType(64)
 _WORDS = ir.VectorType(ir.IntType(32), NARROW_LANES)
+
+
+def _vector_at(builder: Any, start: Any, kind: Any, index: Any) -> Any:
+    """Point at the `index`-th vector of a kind from `start` on."""
+    return builder.gep(builder.bitcast(start, kind.as_pointer()), [index])
+
+
+def _add_to(builder: Any, place: Any, term: Any) -> None:
+    """Add a vector of integers to the one at `place`."""
+    builder.store(builder.add(builder.load(place, align=4), term), place, align=4)
+
+
+def _repeated(builder: Any, word: Any) -> Any:
+    """Fill CELLS with the two halves of a 32-bit word.
+
+    The fence emits nothing. It hides the 16-bit lanes from LLVM, which would spend a shuffle on
+    them where a load can broadcast for free.
+    """
+    copies = splat(builder, builder.bitcast(word, ir.FloatType()), NARROW_LANES)
+    return builder.bitcast(call(builder, "llvm.arithmetic.fence", copies), CELLS)
+
+
+def _top_of_product(builder: Any, first: Any, second: Any) -> Any:
+    """Return ⌊first·second / 2¹⁶⌋ for signed CELLS."""
+    product = builder.mul(builder.sext(first, WIDE_CELLS), builder.sext(second, WIDE_CELLS))
+    return builder.trunc(builder.ashr(product, same(WIDE_CELLS, 16)), CELLS)
+
+
+@contextmanager
+def _in_strips(builder: Any, count: Any, length: int) -> Iterator[tuple[Any, Any]]:
+    """Loop over range(count) in strips, and give the start and the stop of each."""
+    builder.function.attributes.add("optsize")  # Unrolled, these loops spill their registers.
+    with cgutils.for_range_slice(builder, INDEX(0), count, INDEX(length)) as (top, _):
+        stop = builder.add(top, INDEX(length))
+        yield top, builder.select(builder.icmp_signed("<", stop, count), stop, count)
 
 
 def _both_rows(builder: Any, cells: Any) -> Any:
@@ -47,24 +77,24 @@ def _add_up(
     panel, words, steps, results = args[:4]
     count = len(pivots) * fields
     wide = [cgutils.alloca_once_value(builder, same(_WORDS, 0)) for _ in range(count)]
-    with in_strips(builder, steps, STRIP_STEPS) as (top, stop):
+    with _in_strips(builder, steps, STRIP_STEPS) as (top, stop):
         narrow = [cgutils.alloca_once_value(builder, same(CELLS, 0)) for _ in range(count)]
         with cgutils.for_range(builder, stop, start=top) as loop:
             y, slots = (
-                builder.load(vector_at(builder, panel, CELLS, loop.index), align=4),
+                builder.load(_vector_at(builder, panel, CELLS, loop.index), align=4),
                 iter(narrow),
             )
             for pivot in pivots:
                 place = builder.add(builder.mul(loop.index, INDEX(TILE_PIVOTS)), INDEX(pivot))
-                x = repeated(builder, builder.load(builder.gep(words, [place])))
+                x = _repeated(builder, builder.load(builder.gep(words, [place])))
                 chosen, *added = terms(x, y, pivot)
                 for cells, slot in zip(added, slots, strict=False):
-                    add_to(builder, slot, builder.select(chosen, cells, same(CELLS, 0)))
+                    _add_to(builder, slot, builder.select(chosen, cells, same(CELLS, 0)))
         for total, slot in zip(wide, narrow, strict=True):
-            add_to(builder, total, _both_rows(builder, builder.load(slot)))
+            _add_to(builder, total, _both_rows(builder, builder.load(slot)))
     for index, total in enumerate(wide, pivots.start * fields):
         found = builder.sitofp(builder.load(total), floats.lowered)
-        builder.store(found, vector_at(builder, results, floats.lowered, INDEX(index)), align=4)
+        builder.store(found, _vector_at(builder, results, floats.lowered, INDEX(index)), align=4)
 
 
 def _groups(size: int) -> list[range]:
@@ -101,14 +131,14 @@ def sums_where_above(
     def build(_context: Any, builder: Any, _: Any, args: Any) -> None:
         factors = []
         for pivot in range(TILE_PIVOTS):
-            place = vector_at(builder, args[4], floats.lowered, INDEX(pivot))
+            place = _vector_at(builder, args[4], floats.lowered, INDEX(pivot))
             whole = builder.fptosi(builder.load(place, align=4), _WORDS)
             builder.store(builder.sitofp(whole, floats.lowered), place, align=4)
             whole = builder.trunc(whole, ir.VectorType(CELLS.element, NARROW_LANES))
             factors.append(shuffle(builder, whole, whole, [at // 2 for at in range(CELLS.count)]))
 
         def terms(x: Any, y: Any, pivot: int) -> Any:
-            fitted = top_of_product(builder, factors[pivot], x)
+            fitted = _top_of_product(builder, factors[pivot], x)
             cell = builder.ashr(y, same(CELLS, BLUR.bit_length() - 1))
             return builder.icmp_signed(">", fitted, cell), x, y
 

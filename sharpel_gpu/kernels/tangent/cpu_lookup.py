@@ -15,8 +15,7 @@ from numba import types
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import has_spare_threads, parallel_map
 from sharpel_gpu.kernels.jit import aligned_empty, aligned_zeros, compiled, inlined
-from sharpel_gpu.kernels.vectors import Pointer, intrinsic, pointer, prefetch
-from sharpel_gpu.kernels.words import same
+from sharpel_gpu.kernels.vectors import Pointer, intrinsic, pointer, prefetch, same
 
 # The pivots in one entry of a table. LLVM splits such a vector into whatever the CPU has.
 _PIVOTS = 32
