@@ -13,8 +13,6 @@ from sharpel_gpu.kernels.vectors import LANES, Pointer, four, load, pointer, sto
 _TASK_ELEMENTS = 2**16
 # Beyond this many values, a better guess saves more than it costs.
 _LEAST_FOR_NINE = 96
-# Beyond this many, a sample brackets the medians first, by so many standard deviations of its own.
-_LEAST_TO_BRACKET, _BRACKET_SIGMAS = 1024, 2.5
 
 
 @inlined
@@ -81,52 +79,6 @@ def select(
         count = kept
 
 
-@inner
-def _select_in_bracket(
-    values: Pointer, weights: Pointer, count: int, slack: int, kept: Pointer, kept_weights: Pointer
-) -> tuple[float, float]:
-    """Find both medians among the values that a sample says are near them; NaN if it misled."""
-    size = int(count ** (2 / 3))
-    stride, chance, weight, squares = count // size, 0, 0, 0.0
-    for at in range(size):
-        chance = (chance + 40503) & 0xFFFF
-        place = at * stride + ((chance * stride) >> 16)
-        kept[at], kept_weights[at] = values[place], weights[place]
-        weight, squares = weight + weights[place], squares + float(weights[place]) ** 2
-    margin = int(_BRACKET_SIGMAS * math.sqrt(squares) / 2)
-    if 4 * margin >= weight:  # A few heavy values decide it.
-        return math.nan, math.nan
-    other = size + LANES  # Each end of the bracket uses up a copy of the sample.
-    for at in range(size):
-        kept[other + at], kept_weights[other + at] = kept[at], kept_weights[at]
-    low, high = weight // 2 - margin, weight // 2 + margin
-    least = select(kept, kept_weights, size, low, low)[0]
-    most = select(pointer(kept, other), pointer(kept_weights, other), size, high, high)[0]
-
-    inside, whole = 0, count - count % LANES
-    sums = lighter = within = four(0.0)
-    for i in range(0, whole, LANES):
-        value, bits = load(values, i), load(as_doubles(weights), i)
-        is_low = value < least
-        stays = ~is_low & (value <= most)
-        sums, lighter = add_weights(sums, bits), add_weights(lighter, where(is_low, bits, 0.0))
-        within = add_weights(within, where(stays, bits, 0.0))
-        pack(kept, inside, stays, value)
-        inside = pack(as_doubles(kept_weights), inside, stays, bits)
-    total, below, between = total_weight(sums), total_weight(lighter), total_weight(within)
-    for i in range(whole, count):
-        total += weights[i]
-        if values[i] < least:
-            below += weights[i]
-        elif values[i] <= most:
-            kept[inside], kept_weights[inside] = values[i], weights[i]
-            inside, between = inside + 1, between + weights[i]
-    low, high = total // 2 - slack - below, total // 2 + slack - below
-    if low < 0 or high >= between:
-        return math.nan, math.nan
-    return select(kept, kept_weights, inside, low, high)
-
-
 @compiled
 def _medians(
     values: np.ndarray,
@@ -143,12 +95,6 @@ def _medians(
     for segment in range(values.shape[0]):
         own_values, found = pointer(values, segment * count), pointer(medians, 2 * segment)
         own_weights = pointer(weights, pointer(weight_rows, 0)[segment] * count)
-        if count >= _LEAST_TO_BRACKET:
-            found[0], found[1] = _select_in_bracket(
-                own_values, own_weights, count, slack, spare_values, spare_weights
-            )
-            if found[1] == found[1]:
-                continue
         for which in range(2):
             sums = four(0.0)
             for i in range(0, whole, LANES):
