@@ -23,8 +23,9 @@ from sharpel_gpu._support.arrays import (
     or_one,
     widest_float,
 )
+from sharpel_gpu.core.linalg.basis import oriented, unit
 from sharpel_gpu.core.projection import l1_scores
-from sharpel_gpu.core.sharpel.line import Search, best_line, oriented, unit
+from sharpel_gpu.core.sharpel.line import Search, best_line
 from sharpel_gpu.core.stats.median import segment_medians
 
 # Beyond this, rounding in the components decides the scores.

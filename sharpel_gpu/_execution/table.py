@@ -144,6 +144,15 @@ def row_weights(block: Block) -> Array:
     return block.weights
 
 
+def _whole(block: Block) -> Arrays:
+    return block.columns, row_weights(block)
+
+
+def in_one_piece(table: Table) -> Arrays:
+    """Return all columns of a table, shape (m, n), and its row weights."""
+    return side_by_side(table.collect(_whole))
+
+
 def by_columns(function: Callable[[slice], Array], block: Block) -> Arrays:
     """Join the results for slices of a block's columns: a wide block has work for every thread."""
     n_columns, n_rows = block.columns.shape

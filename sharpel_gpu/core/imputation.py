@@ -16,7 +16,12 @@ from sharpel_gpu._support.arrays import (
     transposed,
 )
 from sharpel_gpu.core.diagnostics import outliers
-from sharpel_gpu.core.diagnostics.calibration import calibration_of, coordinates_of, flagged_share
+from sharpel_gpu.core.diagnostics.calibration import (
+    calibration_of,
+    coordinates_of,
+    flagged_share,
+    for_gaps,
+)
 from sharpel_gpu.core.gaps import Support, completeness, observed_cells
 from sharpel_gpu.core.model import Model, Pattern
 from sharpel_gpu.core.projection import l1_scores
@@ -81,12 +86,8 @@ def _recalibrated(fit: Fit, learned: Learned) -> Fit:
         coordinates_of(LocalTable.from_rows(rows, weights), components), components, old.rounding
     )
     missing = weights @ (1 - observed) / xp.sum(weights)
-    unseen = xp.sqrt(missing) * prediction_errors(pattern) * pattern.unit / model.scale
-    new = new._replace(
-        score_scale=xp.hypot(new.score_scale, lengths(components * unseen, axis=1)),
-        orthogonal_cutoff=new.orthogonal_cutoff / (1 - float(xp.mean(missing))) ** 0.5,
-        in_sample_rows=old.in_sample_rows,
-    )
+    errors = prediction_errors(pattern) * pattern.unit / model.scale
+    new = for_gaps(new, components, missing, errors)._replace(in_sample_rows=old.in_sample_rows)
     sample = LocalTable.from_rows(rows, learned.weights)
     share = flagged_share(
         sample, coordinates_of(sample, components), components, new, outliers.MANY_FLAGGED

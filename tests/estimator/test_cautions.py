@@ -145,3 +145,40 @@ def test_more_components_than_rows(rng):
     assert not pca.outlier_map(X[:12]).is_outlier.any()
     assert pca.outlier_map(X[12:]).is_outlier.mean() < 0.25
     assert pca.outlier_map(X[12:] + 3 * rng.normal(size=(300, 100))).is_outlier.all()
+
+
+@pytest.mark.parametrize("shape", [(12, 100), (12, 30), (30, 40), (5, 300)])
+@pytest.mark.filterwarnings("ignore:The data ran out")
+def test_all_components_of_a_wide_clean_table_flag_few_rows(rng, shape):
+    X, new = rng.normal(size=shape), rng.normal(size=(200, shape[1]))
+    pca = SharpElPCA(None).fit(X)
+    assert pca.outlier_map(X).is_outlier.mean() < 0.05
+    assert pca.outlier_map(new).is_outlier.mean() < 0.1
+    assert pca.outlier_map(4 * new).is_outlier.mean() > 0.95
+
+
+@pytest.mark.parametrize("share", [0.1, 0])
+@pytest.mark.parametrize(
+    ("dtype", "size", "digits"), [("f8", 50, 9), ("f8", 1e7, 5), ("f4", 50, 3)]
+)
+def test_a_balance_column_fits_as_it_does_when_rounded(rng, share, dtype, size, digits):
+    X = (size * (4 + low_rank(rng, 300, 6))).round(2).astype(dtype)
+    balance = (X[:, 0] + X[:, 1]).round(2) - X[:, 0] - X[:, 1]
+    assert balance.any()
+    count = int(300 * share)
+    balance[:count] = rng.normal(size=count).round(2)
+    fits = []
+    for column in (balance, balance.round(digits)):
+        with pytest.warns(UserWarning, match="The MAD of column 6|is decided by") as caught:
+            fits.append(SharpElPCA(scale=True).fit(np.c_[X, column]))
+        assert any("MAD" in str(each.message) for each in caught)
+    np.testing.assert_allclose(fits[0].scale_, fits[1].scale_, rtol=1e-4)
+    np.testing.assert_allclose(fits[0].components_, fits[1].components_, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:Component . is decided")
+def test_tiny_units_and_counts_are_not_taken_for_rounding(rng):
+    X = np.c_[1e15 * rng.normal(size=200), 1e-15 * rng.normal(size=200), rng.poisson(9, 200)]
+    X[0, 1:] = 1e20
+    expected = stats.median_abs_deviation(X, scale="normal")
+    np.testing.assert_allclose(SharpElPCA(1, scale=True).fit(X).scale_, expected)

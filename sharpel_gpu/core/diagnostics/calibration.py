@@ -1,21 +1,27 @@
 """Fix a SharpEl model's outlier map, and find its components' shares of the dispersion."""
 
-from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, total_weight, weighted
+from sharpel_gpu._execution.table import (
+    Arrays,
+    Block,
+    LocalTable,
+    Table,
+    in_one_piece,
+    row_weights,
+    total_weight,
+    weighted,
+)
 from sharpel_gpu._support.arrays import Array, lengths, namespace, or_one
 from sharpel_gpu.core.diagnostics.outliers import (
     NORMAL_QUANTILE,
     decompose,
+    distances_from_others,
     projected,
     score_cutoff,
     score_distances,
 )
 from sharpel_gpu.core.model import Calibration, Rounding
-from sharpel_gpu.core.stats.columns import Spread, column_spread
-
-# Coordinates this close, beside their column's scale, are the same.
-_SAME = 1e-9
-# More identical rows than this share would shrink every MAD, and so are left out of them.
-_CROWD_SHARE, _LEAST_ROWS_BESIDE_A_CROWD = 0.25, 10
+from sharpel_gpu.core.stats.columns import column_spread
+from sharpel_gpu.core.stats.duplicates import SAME, spread_beside_a_crowd
 
 
 def _coordinates(block: Block, components: Array) -> Block:
@@ -47,50 +53,12 @@ def dispersion_shares(coordinates: Table) -> Array:
     return xp.maximum(drops, xp.zeros_like(drops)) / or_one(dispersions[0])
 
 
-def _matches(block: Block, point: Array, tolerance: Array) -> Array:
-    """Weigh the rows whose first coordinates are those of `point`."""
-    xp, count = namespace(point), point.shape[0]
-    excess = xp.abs(block.columns[:count, :] - point[:, None]) - tolerance[:count, None]
-    return xp.astype(xp.max(excess, axis=0) <= 0, point.dtype) * row_weights(block)
-
-
-def _crowd_sums(block: Block, point: Array, tolerance: Array) -> Arrays:
-    matches = _matches(block, point, tolerance)
-    return namespace(point).sum(matches), matches @ block.columns[-1, :]
-
-
-def _without_crowd(block: Block, point: Array, tolerance: Array) -> Block:
-    return Block(block.columns, row_weights(block) - _matches(block, point, tolerance))
-
-
-def _spread_beside_a_crowd(coordinates: Table) -> Spread:
-    """Measure the coordinates; if many rows are the same, their spread by the other rows."""
-    xp, spread = namespace(coordinates.like), column_spread(coordinates)
-    total, tolerance = float(total_weight(coordinates)), _SAME * spread.scale
-    crowd, distances = coordinates.sum(_crowd_sums, spread.median[:-1], tolerance)
-    if float(crowd) <= _CROWD_SHARE * total:
-        return spread
-    point = xp.concat([spread.median[:-1], xp.reshape(distances / crowd, (1,))])
-    share = float(coordinates.sum(_crowd_sums, point, tolerance)[0]) / total
-    if (
-        share <= _CROWD_SHARE
-        or (1 - share) * max(total, coordinates.n_rows) < _LEAST_ROWS_BESIDE_A_CROWD
-    ):
-        return spread
-    median, mad, scale = column_spread(
-        coordinates.map(_without_crowd, point, tolerance, has_weights=True)
-    )
-    # The crowd stays the centre, and stays within the cut-off.
-    scale = xp.hypot(scale, median - point)
-    return Spread(xp.concat([point[:-1], xp.maximum(median, point)[-1:]]), mad, scale)
-
-
 def calibration_of(coordinates: Table, components: Array, rounding: Rounding) -> Calibration:
     """Fix the outlier map's scales and cut-offs."""
     xp = namespace(components)
-    median, mad, scale = _spread_beside_a_crowd(coordinates)
+    median, mad, scale = spread_beside_a_crowd(coordinates)
     middle, spread = float(median[-1]), float(mad[-1])
-    if spread < _SAME * middle and float(scale[-1]) < middle:
+    if spread < SAME * middle and float(scale[-1]) < middle:
         spread = float(scale[-1])  # Most rows are equally far out, as in a table of few values.
     cutoff = (middle + NORMAL_QUANTILE * spread) ** 1.5
     # The components' own rounding shows in short rows at the scale of typical ones. And where
@@ -103,10 +71,42 @@ def calibration_of(coordinates: Table, components: Array, rounding: Rounding) ->
     return Calibration(median[:-1], score_scale, along, cutoff, rounding, spread)
 
 
-def calibrate(centered: Table, components: Array, rounding: Rounding) -> tuple[Calibration, Array]:
-    """Fix the outlier map, and find each component's share of dispersion."""
-    coordinates = coordinates_of(centered, components)
-    return calibration_of(coordinates, components, rounding), dispersion_shares(coordinates)
+def for_few_rows(calibration: Calibration, centered: Table, components: Array) -> Calibration:
+    """Widen the map of components that can hold every row, whose residuals then say nothing."""
+    xp, (columns, weights) = namespace(components), in_one_piece(centered)
+    held_out = distances_from_others(columns.T, weights) ** (2 / 3)
+    median, mad, _ = column_spread(LocalTable.from_rows(held_out[:, None], weights))
+    scores = components @ columns - calibration.score_center[:, None]
+    # Each component has a few rows to itself, which a MAD would call outliers.
+    sizes = lengths(scores * xp.sqrt(weights / xp.sum(weights)), axis=1)
+    # And a new row spreads its distance over the directions that these rows do not span.
+    unseen = median**1.5 / max(centered.n_columns - centered.n_rows + 1, 1) ** 0.5
+    scale = xp.maximum(calibration.score_scale, xp.maximum(sizes, unseen))
+    calibration = calibration._replace(score_scale=scale)
+    if components.shape[0] == centered.n_columns:  # No row can lie off them.
+        return calibration
+    # So few rows give a rough MAD.
+    cutoff = float(median[0] + 1.5 * NORMAL_QUANTILE * mad[0]) ** 1.5
+    if cutoff <= calibration.orthogonal_cutoff:
+        return calibration
+    return calibration._replace(
+        orthogonal_cutoff=cutoff, orthogonal_spread=float(mad[0]), in_sample_rows=None
+    )
+
+
+def for_gaps(
+    calibration: Calibration, components: Array, missing: Array, errors: Array
+) -> Calibration:
+    """Widen a map of filled rows to hold complete ones: fills vary less than cells do.
+
+    `missing` has each column's share of gaps, and `errors` the standard error of its fills.
+    """
+    xp = namespace(components)
+    unseen = lengths(components * (xp.sqrt(missing) * errors), axis=1)
+    return calibration._replace(
+        score_scale=xp.hypot(calibration.score_scale, unseen),
+        orthogonal_cutoff=calibration.orthogonal_cutoff / (1 - float(xp.mean(missing))) ** 0.5,
+    )
 
 
 def _flagged_weight(

@@ -1,1 +1,1 @@
-"""Least-squares axes and ranks of tables."""
+"""Orthonormal bases, and the least-squares axes and ranks of tables."""

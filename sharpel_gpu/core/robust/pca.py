@@ -17,13 +17,12 @@ from sharpel_gpu._support.arrays import (
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.gaps import cut_off_columns
 from sharpel_gpu.core.linalg.axes import Axes, column_squares, principal_axes
+from sharpel_gpu.core.linalg.basis import completed, oriented
 from sharpel_gpu.core.model import Model, Pattern, RobustModel, Spectrum
 from sharpel_gpu.core.robust import maps, rows
 from sharpel_gpu.core.robust.calibration import EXACT, Subspace, calibrate
 from sharpel_gpu.core.robust.cells import pair_products
 from sharpel_gpu.core.robust.pattern import Learned, Lesson, learn
-from sharpel_gpu.core.sharpel.deflation import completed
-from sharpel_gpu.core.sharpel.line import oriented
 from sharpel_gpu.core.stats.columns import shifted
 
 #: How many stages `advance` is told of.

@@ -1,22 +1,20 @@
 """SharpEl1-PCA: fit a line, remove it from the data, and repeat (section 5 of the paper)."""
 
 import dataclasses
-import math
 from typing import NamedTuple
 
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.table import Arrays, Block, Table, weighted
 from sharpel_gpu._support.arrays import (
     Array,
-    arange,
     count_true,
     epsilon,
-    first_largest,
     full,
     lengths,
     namespace,
 )
-from sharpel_gpu.core.sharpel.line import Contest, Search, Solution, best_line, unit
+from sharpel_gpu.core.linalg.basis import completed, new_direction
+from sharpel_gpu.core.sharpel.line import Contest, Search, Solution, best_line
 from sharpel_gpu.core.sharpel.sparsity import Path
 from sharpel_gpu.core.stats.columns import column_norms
 
@@ -34,34 +32,6 @@ class Lines(NamedTuple):
     pivots: list[int]
     objectives: list[float]
     penalties: list[float]
-
-
-def orthogonal_part(vector: Array, basis: Array) -> Array:
-    """Remove the part of `vector` along the orthonormal rows of `basis`."""
-    xp = namespace(vector)
-    for _ in range(2 if basis.shape[0] else 0):  # The second time removes the first's rounding.
-        vector = vector - xp.sum(basis * xp.sum(basis * vector, axis=1)[:, None], axis=0)
-    return vector
-
-
-def new_direction(vector: Array, basis: Array) -> Array | None:
-    """Return the unit part of `vector` outside `basis`, or None if nothing of it is left."""
-    rest = orthogonal_part(unit(vector), basis)
-    return unit(rest) if float(lengths(rest)) > math.sqrt(epsilon(rest)) else None
-
-
-def spare_direction(basis: Array) -> Array:
-    """Return a unit vector outside `basis`, from the coordinate axis that it covers least."""
-    xp = namespace(basis)
-    is_axis = arange(basis.shape[1], basis) == first_largest(-xp.sum(basis * basis, axis=0))
-    return unit(orthogonal_part(xp.astype(is_axis, basis.dtype), basis))
-
-
-def completed(basis: Array, count: int) -> Array:
-    """Extend orthonormal rows by spare directions, until there are at least `count`."""
-    while basis.shape[0] < count:
-        basis = namespace(basis).concat([basis, spare_direction(basis)[None, :]])
-    return basis
 
 
 def _without(block: Block, direction: Array) -> Block:

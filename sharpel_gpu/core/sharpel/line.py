@@ -13,11 +13,8 @@ from sharpel_gpu._support.arrays import (
     Array,
     count_true,
     epsilon,
-    first_true,
     indices,
-    lengths,
     namespace,
-    pick,
     to_numpy,
 )
 from sharpel_gpu.core.sharpel.bounds import sum_of_others
@@ -27,8 +24,6 @@ from sharpel_gpu.core.sharpel.solve import SparseSolver, pivots_per_batch, solve
 
 # Objectives tie when they differ by less than this many epsilons of the sums behind them.
 _TIE_EPSILONS = 16
-# Loadings this close are equally large when the sign of a direction is chosen.
-_SIGN_TIE = 2.0**-44
 _FEW_PIVOTS = 3
 # Of a line's progress. The rest is for solving the survivors.
 _SCREENING_SHARE = 0.8
@@ -51,23 +46,6 @@ class Solution(NamedTuple):
     pivot: int
     coefficients: Array
     objective: float
-
-
-def unit(vector: Array) -> Array:
-    """Scale a non-zero vector to length one."""
-    return vector / lengths(vector)
-
-
-def oriented(vectors: Array) -> Array:
-    """Make the largest entry of each vector (last axis) positive; the first on a tie."""
-    xp = namespace(vectors)
-    sizes = xp.abs(vectors)
-    largest = xp.max(sizes, axis=-1, keepdims=True)
-    tied = sizes >= largest * (1 - _SIGN_TIE)
-    # Entries that tie but for rounding are made equal, so that the rule holds to the bit.
-    vectors = xp.where(tied, xp.copysign(largest, vectors), vectors)
-    leading = pick(vectors, first_true(tied))[..., None]
-    return xp.where(leading < 0, -vectors, vectors) + 0.0
 
 
 class Contest:

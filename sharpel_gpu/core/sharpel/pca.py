@@ -5,12 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import (
-    Arrays,
     Block,
-    LocalTable,
     Table,
-    row_weights,
-    side_by_side,
     total_weight,
 )
 from sharpel_gpu._support.arrays import (
@@ -19,7 +15,6 @@ from sharpel_gpu._support.arrays import (
     device_of,
     full,
     indices,
-    lengths,
     namespace,
 )
 from sharpel_gpu.core.diagnostics import outliers
@@ -28,18 +23,20 @@ from sharpel_gpu.core.diagnostics.calibration import (
     coordinates_of,
     dispersion_shares,
     flagged_share,
+    for_few_rows,
 )
+from sharpel_gpu.core.linalg.basis import oriented
 from sharpel_gpu.core.linalg.rank import rank_along
-from sharpel_gpu.core.model import Calibration, Rounding, SharpElModel
+from sharpel_gpu.core.model import Rounding, SharpElModel
 from sharpel_gpu.core.sharpel.deflation import NO_PIVOT, Lines, fit_lines
-from sharpel_gpu.core.sharpel.line import Search, oriented
+from sharpel_gpu.core.sharpel.line import Search
 from sharpel_gpu.core.sharpel.refinement import refine_l1, refine_trim
 from sharpel_gpu.core.stats.columns import (
     column_medians,
     column_norms,
-    column_spread,
     mean_deviations,
     shifted,
+    spread_without_residue,
 )
 
 
@@ -113,29 +110,6 @@ def _fit_centered(centered: Table, center: Array, recipe: Recipe, dtype: DType) 
     )
 
 
-def _for_few_rows(fit: _ScaledFit, components: Array, calibration: Calibration) -> Calibration:
-    """Calibrate components that can hold every training row, whose residuals then say nothing."""
-    xp = namespace(components)
-    columns, weights = side_by_side(fit.centered.collect(_whole))
-    scores = components @ columns - calibration.score_center[:, None]
-    # Each component has a few rows to itself, which a MAD would call outliers.
-    sizes = lengths(scores * xp.sqrt(weights / xp.sum(weights)), axis=1)
-    held_out = outliers.distances_from_others(columns.T, weights) ** (2 / 3)
-    median, mad, _ = column_spread(LocalTable.from_rows(held_out[:, None], weights))
-    # So few rows give a rough MAD.
-    cutoff = float(median[0] + 1.5 * outliers.NORMAL_QUANTILE * mad[0]) ** 1.5
-    calibration = calibration._replace(score_scale=xp.maximum(calibration.score_scale, sizes))
-    if cutoff <= calibration.orthogonal_cutoff:
-        return calibration
-    return calibration._replace(
-        orthogonal_cutoff=cutoff, orthogonal_spread=float(mad[0]), in_sample_rows=None
-    )
-
-
-def _whole(block: Block) -> Arrays:
-    return block.columns, row_weights(block)
-
-
 def _finished(fit: _ScaledFit, frame: Frame, dtype: DType) -> Fit:
     xp, scale, centered = namespace(frame.scale), frame.scale, fit.centered
     # Calibrate with the components as the user gets them: rounding can change which sign leads.
@@ -144,8 +118,8 @@ def _finished(fit: _ScaledFit, frame: Frame, dtype: DType) -> Fit:
     calibration = calibration_of(coordinates, components, fit.rounding)._replace(
         in_sample_rows=centered.n_rows
     )
-    if outliers.spans_its_rows(components.shape[0], centered.n_rows, centered.n_columns):
-        calibration = _for_few_rows(fit, components, calibration)
+    if 2 <= centered.n_rows - 1 <= components.shape[0]:
+        calibration = for_few_rows(calibration, centered, components)
     _, pivots, objectives = fit.lines[:3]
     rank = len(pivots) - pivots.count(NO_PIVOT)
     if rank > 1:
@@ -170,7 +144,7 @@ def frame_of(table: Table, recipe: Recipe, precision: float) -> Frame:
     xp, zeros = namespace(table.like), full((table.n_columns,), 0.0, table.like)
     if not recipe.scale:
         return Frame(column_medians(table) if recipe.center else zeros, zeros + 1, zeros != 0)
-    median, mad, scale = column_spread(table)
+    median, mad, scale = spread_without_residue(table, precision)
     flat = outliers.is_rounding(mad, median, precision)
     if float(xp.max(mad * xp.astype(flat, mad.dtype))) > 0:
         scale = xp.where(flat, mean_deviations(table, median), scale)

@@ -4,20 +4,22 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import in_batches
-from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
-from sharpel_gpu._support.arrays import Array, count_true, full, namespace, or_one, transposed
-from sharpel_gpu.core.diagnostics.calibration import calibrate
+from sharpel_gpu._execution.table import Arrays, Block, Table, in_one_piece, row_weights
+from sharpel_gpu._support.arrays import Array, full, namespace, transposed
+from sharpel_gpu._support.errors import warn_not_converged
+from sharpel_gpu.core.diagnostics.calibration import calibration_of, coordinates_of
 from sharpel_gpu.core.diagnostics.outliers import decompose
-from sharpel_gpu.core.linalg.rank import compressed
+from sharpel_gpu.core.linalg.axes import exact_axes
+from sharpel_gpu.core.linalg.basis import orthonormalised
 from sharpel_gpu.core.model import Rounding
 from sharpel_gpu.core.projection import l1_scores
-from sharpel_gpu.core.sharpel.deflation import completed, new_direction, spare_direction
 from sharpel_gpu.core.stats.columns import shifted
 from sharpel_gpu.core.stats.median import segment_medians
 
 _MOST_ROUNDS = 50
 # Alternation ends when a round lowers the objective by less than this share.
 _LEAST_GAIN = 1e-5
+_REMEDY = "The result is that of the last round. Fewer components usually settle sooner."
 
 
 class Subspace(NamedTuple):
@@ -27,23 +29,7 @@ class Subspace(NamedTuple):
     components: Array  # (k, m), orthonormal
 
 
-def _orthonormalised(vectors: Array) -> Array:
-    """Gram–Schmidt, which keeps the components' order and as many zeros as it can."""
-    xp = namespace(vectors)
-    basis = vectors[:0, :]
-    for index in range(vectors.shape[0]):
-        vector = vectors[index, :]
-        direction = new_direction(vector, basis) if count_true(vector != 0) else None
-        direction = spare_direction(basis) if direction is None else direction
-        basis = xp.concat([basis, direction[None, :]])
-    return basis
-
-
-def _whole(block: Block) -> Arrays:
-    return block.columns, row_weights(block)
-
-
-def with_intercept(design: Array) -> Array:
+def _with_intercept(design: Array) -> Array:
     """Append a row of ones to regressors of shape (k, n)."""
     return namespace(design).concat([design, full((1, design.shape[1]), 1.0, design)])
 
@@ -56,11 +42,11 @@ def refine_l1(
     With `keep_zeros`, loadings that are zero at the start stay zero.
     """
     xp = namespace(components)
-    columns, weights = side_by_side(table.collect(_whole))
+    columns, weights = in_one_piece(table)
     n_components = components.shape[0]
     allowed = None
     if keep_zeros:
-        allowed = (with_intercept(components) if center else components).T != 0
+        allowed = (_with_intercept(components) if center else components).T != 0
 
     def scores_and_objective(
         offset: Array, loadings: Array, start: Array | None = None
@@ -76,7 +62,7 @@ def refine_l1(
     offset, loadings = xp.zeros_like(components[0, :]), components
     scores, objective = scores_and_objective(offset, loadings)
     for _ in range(_MOST_ROUNDS):
-        design = with_intercept(scores.T) if center else transposed(scores)
+        design = _with_intercept(scores.T) if center else transposed(scores)
         start = (xp.concat([loadings, offset[None, :]]) if center else loadings).T
         fitted = transposed(l1_scores(columns, design, weights[None, :], allowed, start))
         new_offset, new_loadings = fitted[-1, :] if center else offset, fitted[:n_components, :]
@@ -92,8 +78,10 @@ def refine_l1(
             )
         if gain <= _LEAST_GAIN * objective:
             break
+    else:
+        warn_not_converged('refine="l1"', _REMEDY)
 
-    components = _orthonormalised(loadings)
+    components = orthonormalised(loadings)
     if center:  # Any point of the subspace fits alike; take the one amid the data.
         along = components @ (scores @ loadings).T
         lower, upper = segment_medians(along, weights, lower_too=True)
@@ -114,17 +102,6 @@ def _sums(block: Block) -> Arrays:
     return xp.sum(block.columns * block.weights, axis=1), xp.sum(block.weights)
 
 
-def _scatter_factor(block: Block, mean: Array) -> Arrays:
-    return (compressed(shifted(block, mean).columns * namespace(mean).sqrt(block.weights)),)
-
-
-def leading_axes(columns: Array, count: int) -> Array:
-    """Return the first least-squares axes, shape (count, m), of points of shape (m, n)."""
-    xp = namespace(columns)
-    axes = xp.linalg.svd(columns.T / or_one(xp.max(xp.abs(columns))), full_matrices=False)[2]
-    return completed(axes[: min(count, axes.shape[0]), :], count)
-
-
 def refine_trim(
     table: Table, components: Array, rounding: Rounding, *, center: bool, tick: Callable[[], None]
 ) -> Subspace:
@@ -134,8 +111,9 @@ def refine_trim(
     fit = Subspace(xp.zeros_like(components[0, :]), components)
     seen: set[tuple[float, float]] = set()
     for _ in range(_MOST_ROUNDS):
-        calibration, _ = calibrate(table.map(shifted, fit.center), fit.components, rounding)
-        kept = table.map(_trimmed, *fit, calibration.orthogonal_cutoff, rounding, has_weights=True)
+        coordinates = coordinates_of(table.map(shifted, fit.center), fit.components)
+        cutoff = calibration_of(coordinates, fit.components, rounding).orthogonal_cutoff
+        kept = table.map(_trimmed, *fit, cutoff, rounding, has_weights=True)
         sums, weight = kept.sum(_sums)
         # The same rows give the same sums to the bit, be it a fixed point or a cycle.
         fingerprint = float(weight), float(xp.sum(xp.abs(sums)))
@@ -143,8 +121,8 @@ def refine_trim(
             break
         seen.add(fingerprint)
         mean = sums / weight if center else fit.center
-        # QR and SVD, since a covariance matrix would square the spread of the columns' scales.
-        (factor,) = side_by_side(kept.collect(_scatter_factor, mean))
-        fit = Subspace(mean, leading_axes(factor, n_components))
+        fit = Subspace(mean, exact_axes(kept, mean, n_components))
         tick()
+    else:
+        warn_not_converged('refine="trim"', _REMEDY)
     return fit

@@ -14,7 +14,8 @@ PATH_LENGTH = 50
 
 # A median that only nearly ties can leave an objective this share above the true minimum.
 _TIE_EXCESS = 2.0**-41
-# The fits that may be spent on lowering a penalty that is known to be large enough.
+# The fits that may be spent on lowering a penalty that is known to be large enough. Where the
+# winner changes, halving would never end; and any penalty on the way meets the request.
 _MOST_RETREATS = 10
 
 

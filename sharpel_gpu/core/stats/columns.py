@@ -1,15 +1,18 @@
 """Robust centres and spreads of columns."""
 
+import math
 from typing import NamedTuple
 
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.table import Arrays, Block, Table, by_columns, total_weight, weighted
-from sharpel_gpu._support.arrays import Array, full, namespace, or_one
+from sharpel_gpu._support.arrays import Array, epsilon, full, namespace, or_one
 from sharpel_gpu.core.stats.selection import Segments, table_medians
 
 # These turn the median and the mean absolute deviation of normal data into its standard deviation.
 MAD_TO_SIGMA = 1.482602218505602
 _MEAN_DEVIATION_TO_SIGMA = 1.2533141373155003
+# Larger cells with few binary digits may well be data, such as counts or sixteenths.
+_LARGEST_RESIDUE = 2.0**-10
 
 
 class Spread(NamedTuple):
@@ -70,3 +73,27 @@ def column_spread(table: Table) -> Spread:
         return Spread(median, mad, mad)
     fallback = mean_deviations(table, median)
     return Spread(median, mad, xp.where(mad > 0, mad, or_one(fallback)))
+
+
+def _without_residue(block: Block, limit: float, splitter: float) -> Block:
+    xp, cells = namespace(block.columns), block.columns
+    leading = cells * splitter - (cells * splitter - cells)  # Veltkamp's split
+    is_residue = (leading == cells) & (xp.abs(cells) <= limit)
+    return Block(xp.where(is_residue, xp.zeros_like(cells), cells), block.weights)
+
+
+def spread_without_residue(table: Table, precision: float) -> Spread:
+    """Do as `column_spread`, but count as zero what a difference such as (a + b) − a − b leaves.
+
+    Such residue is tiny beside the table's largest column. Unlike a measurement in tiny units, it
+    has at most half of the binary digits of the machine epsilon `precision`.
+    """
+    xp, spread = namespace(table.like), column_spread(table)
+    largest = float(xp.max(xp.abs(spread.median) + spread.mad))
+    limit = min(largest * precision**0.5, _LARGEST_RESIDUE)
+    if float(xp.min(spread.scale)) > limit:
+        return spread
+    splitter = 2.0 ** round(math.log2(precision**0.5 / epsilon(table.like))) + 1
+    rounded = column_spread(table.map(_without_residue, limit, splitter))
+    pairs = zip(rounded, spread, strict=True)
+    return Spread(*(xp.where(rounded.mad == 0, new, old) for new, old in pairs))

@@ -1,15 +1,22 @@
-"""How much each row of a sample counts, given its weight and its copies."""
+"""The rule for identical rows: a crowd of them has next to no say in any spread.
+
+`counts_of` applies it to a sample in memory, and `spread_beside_a_crowd` to a table in blocks.
+"""
 
 import math
 from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
-from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, total_weight
 from sharpel_gpu._support.arrays import Array, arange, namespace, ones_where
+from sharpel_gpu.core.stats.columns import Spread, column_spread
 
-# Copies of one row with more than the first share would make every spread zero. Together they
-# count for the second share of the other rows, provided that there are enough of those.
-_CROWD_SHARE, _CROWD_COUNTS_FOR, _LEAST_ROWS_BESIDE_A_CROWD = 0.25, 0.05, 9.5
+# Copies of one row are a crowd if they are over this share of the rows, and ten others are left.
+_CROWD_SHARE, _LEAST_ROWS_BESIDE_A_CROWD = 0.25, 9.5
+# In a sample, the crowd counts for this share of the other rows.
+_CROWD_COUNTS_FOR = 0.05
+#: Computed coordinates this close, beside their column's scale, are the same.
+SAME = 1e-9
 
 
 class Counts(NamedTuple):
@@ -57,3 +64,42 @@ def counts_of(rows: Array, weights: Array) -> Counts:
         with_copies = xp.where(in_crowd, counts_for, with_copies)
     unit = weights @ with_copies / xp.sum(weights)
     return Counts(weights / unit, with_copies / unit)
+
+
+def _matches(block: Block, point: Array, tolerance: Array) -> Array:
+    """Weigh the rows whose first coordinates are those of `point`."""
+    xp, count = namespace(point), point.shape[0]
+    excess = xp.abs(block.columns[:count, :] - point[:, None]) - tolerance[:count, None]
+    return xp.astype(xp.max(excess, axis=0) <= 0, point.dtype) * row_weights(block)
+
+
+def _crowd_sums(block: Block, point: Array, tolerance: Array) -> Arrays:
+    matches = _matches(block, point, tolerance)
+    return namespace(point).sum(matches), matches @ block.columns[-1, :]
+
+
+def _without_crowd(block: Block, point: Array, tolerance: Array) -> Block:
+    return Block(block.columns, row_weights(block) - _matches(block, point, tolerance))
+
+
+def spread_beside_a_crowd(coordinates: Table) -> Spread:
+    """Measure a table of scores and, in its last column, distances; without a crowd, if any.
+
+    A crowd is sought at the medians of the scores, where one that shrinks their MADs must lie.
+    """
+    xp, spread = namespace(coordinates.like), column_spread(coordinates)
+    total, tolerance = float(total_weight(coordinates)), SAME * spread.scale
+    crowd, distances = coordinates.sum(_crowd_sums, spread.median[:-1], tolerance)
+    if float(crowd) <= _CROWD_SHARE * total:
+        return spread
+    point = xp.concat([spread.median[:-1], xp.reshape(distances / crowd, (1,))])
+    share = float(coordinates.sum(_crowd_sums, point, tolerance)[0]) / total
+    others = (1 - share) * max(total, coordinates.n_rows)
+    if share <= _CROWD_SHARE or others < _LEAST_ROWS_BESIDE_A_CROWD:
+        return spread
+    median, mad, scale = column_spread(
+        coordinates.map(_without_crowd, point, tolerance, has_weights=True)
+    )
+    # The crowd stays the centre, and stays within the cut-off.
+    scale = xp.hypot(scale, median - point)
+    return Spread(xp.concat([point[:-1], xp.maximum(median, point)[-1:]]), mad, scale)

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks.datasets import discordance, planted_line, wrong_cells
 from sharpel_gpu import SharpElPCA
@@ -21,6 +22,16 @@ def l1_error(pca, data):
     return np.abs(to_numpy(data) - to_numpy(pca.inverse_transform(pca.transform(data)))).sum()
 
 
+@pytest.mark.parametrize("refine", ["l1", "trim"])
+def test_a_refinement_warns_only_if_it_ends_at_its_cap(rng, monkeypatch, refine):
+    rows = wrong_cells(rng, 50, 8).rows
+    SharpElPCA(2, refine=refine).fit(rows)
+    monkeypatch.setattr(refinement, "_MOST_ROUNDS", 1)
+    with pytest.warns(ConvergenceWarning, match=f'refine="{refine}" reached its limit'):
+        SharpElPCA(2, refine=refine).fit(rows)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("center", [True, False])
 @pytest.mark.parametrize("k", [1, 3])
 def test_the_l1_objective_never_rises(xp, rng, monkeypatch, center, k):
