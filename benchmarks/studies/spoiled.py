@@ -16,7 +16,7 @@ from benchmarks.peers import MACRO_PCA, r_package_version, run_r
 from benchmarks.spoiling import Case, error_ratio
 from benchmarks.tables import print_table
 from sharpel_gpu import RobustPCA, SharpElPCA
-from sharpel_gpu.core.robust import starts
+from sharpel_gpu.core.robust import initialize
 
 #: Takes a table and k, and returns a centre and components.
 Method = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
@@ -45,9 +45,9 @@ def _sharpel(X: np.ndarray, k: int, refine: str | None = None) -> tuple[np.ndarr
 
 
 def _robust(
-    X: np.ndarray, k: int, names: Sequence[str] = starts.STARTS
+    X: np.ndarray, k: int, names: Sequence[str] = tuple(initialize.STARTS)
 ) -> tuple[np.ndarray, np.ndarray]:
-    with mock.patch.object(starts, "STARTS", names):
+    with mock.patch.object(initialize, "STARTS", {name: initialize.STARTS[name] for name in names}):
         pca = RobustPCA(k).fit(X)
     return pca.center_, pca.components_
 
@@ -94,8 +94,8 @@ def methods(groups: Sequence[str]) -> dict[str, Method | None]:
     if "robpy" in groups:
         chosen["ROBPCA, robpy"] = _robpy if importlib.util.find_spec("robpy") else None
     if "starts" in groups:
-        for name in starts.STARTS:
-            others = [each for each in starts.STARTS if each != name]
+        for name in initialize.STARTS:
+            others = [each for each in initialize.STARTS if each != name]
             chosen[f"only {name}"] = functools.partial(_robust, names=[name])
             chosen[f"all but {name}"] = functools.partial(_robust, names=others)
     return chosen

@@ -11,7 +11,7 @@ import numpy as np
 from sharpel_gpu._charts.chart import BLUE, PALE, RED
 from sharpel_gpu._charts.columns import SpectralAxis
 from sharpel_gpu._charts.model import Model, for_plain_arrays, host, is_robust
-from sharpel_gpu.core.robust.cells import CUTOFF
+from sharpel_gpu.core.robust.maps import CUTOFF
 
 _MOST_COMPONENTS = 12
 _MOST_REFERENCE_ROWS = 500

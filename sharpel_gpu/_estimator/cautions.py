@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from sharpel_gpu._support.arrays import Array, namespace, to_numpy
-from sharpel_gpu._support.errors import RowWarning, warn
+from sharpel_gpu._support.errors import RowWarning, warn, warn_not_converged
 from sharpel_gpu._support.messages import column_labels
 from sharpel_gpu.core.diagnostics.outliers import LEVEL, MANY_FLAGGED
 from sharpel_gpu.core.gaps import Support
@@ -43,6 +43,16 @@ def of_cut_off(columns: Array, names: Names) -> None:
             f"Column {labels} is never observed in a row with the other columns, so the fit "
             "cannot know how they go together. Its fills and components are guesses: fit the "
             "groups of columns apart."
+        )
+
+
+def of_convergence(converged: bool) -> None:
+    """Warn if the robust iterations ended at their cap."""
+    if not converged:
+        warn_not_converged(
+            "The robust fit",
+            "Some rows or cells lie on the border of those that it keeps. Check that another "
+            "n_components gives much the same answer.",
         )
 
 

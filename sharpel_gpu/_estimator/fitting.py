@@ -10,30 +10,33 @@ from sharpel_gpu._input.source import Data
 from sharpel_gpu.core.gaps import Support, column_support, cut_off_columns
 from sharpel_gpu.core.imputation import fit_with_gaps
 from sharpel_gpu.core.model import RobustModel, SharpElModel
-from sharpel_gpu.core.robust import pca as robust
-from sharpel_gpu.core.robust.pattern import Lesson, learn
+from sharpel_gpu.core.robust import fit as robust
+from sharpel_gpu.core.robust.factor_fit import FitProblem, fit_factors
 from sharpel_gpu.core.sharpel import capture
 from sharpel_gpu.core.sharpel import pca as sharpel
 
 
-def _lesson(data: Data, names: Names, progress: Progress, *, scale: bool) -> tuple[Lesson, Support]:
+def _problem(
+    data: Data, names: Names, progress: Progress, *, scale: bool
+) -> tuple[FitProblem, Support]:
     table = data.load_with_gaps()
     support = column_support(table)
     cautions.of_gaps(support, names)
-    return Lesson(table, data.sample, data.precision, not scale, progress.tick), support
+    return FitProblem(table, data.sample, data.precision, not scale, progress.tick), support
 
 
 def _imputing(data: Data, recipe: sharpel.Recipe, names: Names, progress: Progress) -> sharpel.Fit:
-    lesson, support = _lesson(data, names, progress, scale=recipe.scale)
+    problem, support = _problem(data, names, progress, scale=recipe.scale)
     wanted = recipe.n_components
-    learned = learn(lesson, wanted if isinstance(wanted, int) else None)
+    factor_fit = fit_factors(problem, wanted if isinstance(wanted, int) else None)
+    cautions.of_convergence(factor_fit.converged)
     if support.share < 1:
-        cautions.of_cut_off(cut_off_columns(learned.rows), names)
+        cautions.of_cut_off(cut_off_columns(factor_fit.rows), names)
         check = functools.partial(data.checked_norms, allow_nan=True)
-        return fit_with_gaps(lesson.table, support, learned, recipe, data.dtype, check)
-    del lesson
+        return fit_with_gaps(problem.table, support, factor_fit, recipe, data.dtype, check)
+    del problem
     fit = sharpel.fit_model(data.load, recipe, data.dtype)
-    return fit._replace(model=dataclasses.replace(fit.model, pattern=learned.pattern))
+    return fit._replace(model=dataclasses.replace(fit.model, factors=factor_fit.model))
 
 
 def fit_sharpel(
@@ -58,9 +61,10 @@ def fit_robust(
     data: Data, *, wanted: int | float | str | None, scale: bool, names: Names, progress: Progress
 ) -> RobustModel:
     """Fit the robust method."""
-    lesson, _ = _lesson(data, names, progress, scale=scale)
-    fit = robust.fit_model(lesson, wanted, data.dtype, progress.advance)
+    problem, _ = _problem(data, names, progress, scale=scale)
+    fit = robust.fit_model(problem, wanted, data.dtype, progress.advance)
     cautions.of_cut_off(fit.cut_off, names)
+    cautions.of_convergence(fit.converged)
     if fit.has_judged_few:
         cautions.of_few_rows()
     cautions.of_rank(fit.rank, fit.model.components.shape[0], cleaned=True)

@@ -12,9 +12,9 @@ import numpy as np
 
 from sharpel_gpu._estimator.state import slots
 from sharpel_gpu._support.files import atomic_path
-from sharpel_gpu.core.model import RobustModel, SharpElModel
+from sharpel_gpu.core.model import FORMAT_2_SCREEN, RobustModel, SharpElModel
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _LABEL_PREFIX = "sharpel_gpu."
 #: The record that each estimator fits, by the estimator's name.
 RECORDS: dict[str, type] = {"SharpElPCA": SharpElModel, "RobustPCA": RobustModel}
@@ -35,6 +35,9 @@ def upgraded(estimator: str, attributes: dict[str, Any], params: dict[str, Any])
     }
     if "penalties_" in lacking and "penalties_" not in attributes:
         lacking["penalties_"] = np.full(attributes["n_components_"], float(params["penalty"]))
+    if attributes.get("_pattern_center") is not None:
+        screen = FORMAT_2_SCREEN._asdict()
+        lacking |= {f"_pattern_screen_{name}": value for name, value in screen.items()}
     # Format 1 judged its fills by these, which nothing reads now.
     return lacking | {
         name: each for name, each in attributes.items() if name != "_typical_deviation"
@@ -91,7 +94,7 @@ def _unpacked(contents: dict[str, np.ndarray]) -> Saved:
     extents: dict[str, int] = {}
     state: dict[str, Any] = {}
     for slot in slots(RECORDS[estimator]):
-        if slot.optional and slot.key not in contents:
+        if slot.key not in contents:
             continue
         entry = contents[slot.key]
         extents = dict(zip(slot.axes, entry.shape, strict=True)) | extents
@@ -109,9 +112,10 @@ def _unpacked(contents: dict[str, np.ndarray]) -> Saved:
         state["_column_labels"] = labels.reshape(extents["m"]).tolist()
     if settings.get("reading") is not None:
         state["_reading"] = settings["reading"]
-    return Saved(
-        estimator, dict(settings["params"]), upgraded(estimator, state, settings["params"])
-    )
+    state = upgraded(estimator, state, settings["params"])
+    if lost := [slot.key for slot in slots(RECORDS[estimator]) if slot.attribute not in state]:
+        raise KeyError(lost[0])
+    return Saved(estimator, dict(settings["params"]), state)
 
 
 def read_model(path: str | os.PathLike[str]) -> Saved:

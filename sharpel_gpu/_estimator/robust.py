@@ -3,6 +3,8 @@
 import functools
 from typing import Any, Self
 
+from array_api_compat import is_dask_array
+
 from sharpel_gpu._estimator.base import BasePCA
 from sharpel_gpu._estimator.fitting import fit_robust
 from sharpel_gpu._estimator.progress import progress_bar
@@ -12,8 +14,7 @@ from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.source import RowMap
 from sharpel_gpu._support.arrays import Array, namespace, widest_float
 from sharpel_gpu.core.robust import maps
-from sharpel_gpu.core.robust.cells import LEAST_BATCH_ROWS
-from sharpel_gpu.core.robust.pca import STAGES
+from sharpel_gpu.core.robust.fit import STAGES
 
 # For the choice of a device, where the fit itself will count them.
 _GUESSED_COMPONENTS = 5
@@ -51,7 +52,7 @@ class RobustPCA(BasePCA):
     explained_variance_, explained_variance_ratio_ : arrays of shape (k,)
         Of the regular cells and rows.
     n_iter_ : int
-        The rounds of reweighting.
+        The iterations of the EM algorithm.
     n_components_, n_features_in_ : int
     feature_names_in_ : array of shape (m,)
         Only if the columns of `X` had names.
@@ -144,26 +145,26 @@ class RobustPCA(BasePCA):
         return True
 
     def _row_map(self, function: Any, width: int, *args: Any, may_overflow: bool = True) -> RowMap:
-        return RowMap(function, args, width, "cells", True, may_overflow, LEAST_BATCH_ROWS)
+        return RowMap(function, args, width, "cells", True, may_overflow, maps.LEAST_BATCH_ROWS)
 
     def _score_units(self) -> Array | None:
         return maps.whitening(self._model()) if self.whiten else None
 
     def _scores_map(self) -> RowMap:
-        model = self._model()
-        args = model, model.pattern, self._score_units()
+        args = self._model(), self._score_units()
         return self._row_map(maps.scores_of, self.n_components_, *args, may_overflow=False)
 
     def _distances_map(self, orthogonal_cutoff: float) -> RowMap:
-        model = self._model()
-        return self._row_map(maps.distances_of, 2, model, model.pattern, orthogonal_cutoff)
+        return self._row_map(maps.distances_of, 2, self._model(), orthogonal_cutoff)
 
-    def cell_map(self, X: Any) -> CellMap:
+    def cell_map(self, X: Any, cutoff: float = 3.5) -> CellMap:
         """Judge each cell by the rest of its row.
 
         Parameters
         ----------
         X : array-like of shape (n, m)
+        cutoff : float, default=3.5
+            A cell is flagged if its residual is larger. It changes nothing but the flags.
 
         Returns
         -------
@@ -171,47 +172,69 @@ class RobustPCA(BasePCA):
             `residuals`, `expected` and `is_outlier`, each of shape (n, m), in the library and on
             the device of `X`; lazy for a Dask array.
         """
+        options.check_cutoff(cutoff)
         source, width = self._admit(X), self.n_features_in_
-        found = self._map(source, self._row_map(maps.cells_of, 3 * width, self._model().pattern))
+        row_map = self._row_map(maps.cells_of, 3 * width, self._model(), float(cutoff))
+        found = self._map(source, row_map)
         with beside(found):
             return CellMap(found[:, :width], found[:, width : 2 * width], found[:, 2 * width :] > 0)
 
-    def repair(self, X: Any) -> Any:
+    def repair(self, X: Any, cutoff: float = 3.5) -> Any:
         """Return a copy of `X` with expected values in its gaps and its flagged cells.
 
         Parameters
         ----------
         X : array-like of shape (n, m)
+        cutoff : float, default=3.5
+            As in `cell_map`. With `np.inf`, only the gaps are filled.
 
         Returns
         -------
         array or data frame of shape (n, m)
             Of the kind of `X`, in floats. All other cells are as they were, to the bit.
         """
+        options.check_cutoff(cutoff)
         source = self._admit(X)
         row_map = self._row_map(
-            maps.repair_of, self.n_features_in_, self._model().pattern, may_overflow=False
+            maps.repair_of, self.n_features_in_, self._model(), float(cutoff), may_overflow=False
         )
         return source.dressed(self._map(source, row_map))
 
-    def score(self, X: Any, y: Any = None) -> float:
-        """Return the mean robust log-likelihood of the rows: higher is better, as in a grid search.
+    def score_samples(self, X: Any) -> Array:
+        """Return the robust log-likelihood of each row: lower is more unusual.
 
         Parameters
         ----------
         X : array-like of shape (n, m)
-            Gaps do not count, and a flagged cell costs the same whatever its size.
+            Gaps do not count, and a far cell costs the same whatever its size.
+
+        Returns
+        -------
+        array of shape (n,)
+            NaN for a row with no observed cell.
+        """
+        source = self._admit(X)
+        found = self._map(source, self._row_map(maps.log_likelihoods_of, 1, self._model().factors))
+        with beside(found):
+            return found[:, 0]
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """Return the mean of `score_samples`: higher is better, as in a grid search.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, m)
         y : ignored
 
         Returns
         -------
         float
         """
-        source = self._admit(X)
-        found = self._map(source, self._row_map(maps.log_likelihoods_of, 2, self._model().pattern))
+        found = self.score_samples(X)
+        found = found.compute() if is_dask_array(found) else found
         with beside(found):
             xp = namespace(found)
-            sums = xp.sum(xp.astype(found, widest_float(found)), axis=0)
-            if not float(sums[1]):
+            found = xp.astype(found, widest_float(found))[~xp.isnan(found)]
+            if found.shape[0] == 0:
                 raise ValueError("X has no observed cell, so it has no score. Check the input.")
-            return float(sums[0] / sums[1])
+            return float(xp.mean(found))

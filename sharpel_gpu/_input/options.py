@@ -61,6 +61,14 @@ def check_level(level: Any) -> None:
         raise ValueError(f"level must be at least 0.5 and below 1, such as 0.99, not {level!r}.")
 
 
+def check_cutoff(cutoff: Any) -> None:
+    """Refuse a cut-off for cells that is not above zero."""
+    if not (is_number(cutoff) and cutoff > 0):
+        raise ValueError(
+            f"cutoff must be a number above 0, such as 3.5, or np.inf for none, not {cutoff!r}."
+        )
+
+
 def wanted_components(wanted: Any, n_columns: int, others: str) -> int | float:
     """Return a count or a share of components. `others` words what else the caller takes."""
     if is_number(wanted, numbers.Integral) and 1 <= wanted <= n_columns:

@@ -1,4 +1,4 @@
-"""SharpEl on tables with gaps: fill them from a robust pattern, then use the paper's method."""
+"""SharpEl on tables with gaps: fill them from a robust fit, then use the paper's method."""
 
 import dataclasses
 from collections.abc import Callable
@@ -23,82 +23,82 @@ from sharpel_gpu.core.diagnostics.calibration import (
     for_gaps,
 )
 from sharpel_gpu.core.gaps import Support, completeness, observed_cells
-from sharpel_gpu.core.model import Model, Pattern
+from sharpel_gpu.core.model import FORMAT_2_SCREEN, FactorModel, Model
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.robust import maps
-from sharpel_gpu.core.robust.pattern import Learned
-from sharpel_gpu.core.robust.rounds import prediction_errors
+from sharpel_gpu.core.robust.e_step import prediction_errors
+from sharpel_gpu.core.robust.factor_fit import FactorFit
 from sharpel_gpu.core.sharpel.pca import Fit, Recipe, fit_model, frame_of
 
 # Stands in for the size of a training table that a model does not remember.
 _TYPICAL_ROWS = 100.0
 
 
-def _filled(block: Block, pattern: Pattern, kept_fills: Array) -> Block:
-    def remake(rows: Array, found: maps.Examined) -> Arrays:
-        xp, observed = namespace(rows), found.cells.observed
-        fills = maps.expected_values(found, pattern) * kept_fills
-        return xp.where(observed > 0, rows, fills), xp.max(observed, axis=1)
+def _filled(block: Block, factors: FactorModel, kept_fills: Array) -> Block:
+    def fill(rows: Array) -> Arrays:
+        xp, gaps = namespace(rows), namespace(rows).isnan(rows)
+        fills = maps.under_factors(rows, factors).expected * kept_fills
+        return xp.where(gaps, fills, rows), xp.max(ones_where(~gaps, rows), axis=1)
 
-    return maps.remade(block, pattern, remake)
+    return maps.remade(block, fill)
 
 
 def fit_with_gaps(
     table: Table,
     support: Support,
-    learned: Learned,
+    sample_fit: FactorFit,
     recipe: Recipe,
     dtype: DType,
     check: Callable[[Table], object],
 ) -> Fit:
     """Fit a table with NaN. `check` may refuse the filled table."""
-    xp, pattern = namespace(table.like), learned.pattern
+    xp, factors = namespace(table.like), sample_fit.model
     precision = float(xp.finfo(dtype).eps)
     # To a line through the origin, a column of fills is a signal.
     kept_fills = 1 - ones_where(support.nearly_empty & (not recipe.center), table.like)
-    filled = table.map(_filled, pattern, kept_fills, has_weights=True)
+    filled = table.map(_filled, factors, kept_fills, has_weights=True)
     check(filled)
     frame = frame_of(filled, dataclasses.replace(recipe, scale=False), precision)
     if recipe.scale:  # Fills vary less than cells do.
         measured = frame_of(table.map(observed_cells, has_weights=True), recipe, precision)
         frame = measured._replace(center=frame.center)
-    # Fills lie on the pattern, so a column of them would look like the perfect pivot.
+    # Fills lie on the factors, so a column of them would look like the perfect pivot.
     search = dataclasses.replace(recipe.search, eligible=~support.nearly_empty)
     recipe = dataclasses.replace(recipe, search=search)
     fit = fit_model(lambda: filled, recipe, dtype, frame)
     return _recalibrated(
-        fit._replace(model=dataclasses.replace(fit.model, pattern=pattern)), learned
+        fit._replace(model=dataclasses.replace(fit.model, factors=factors)), sample_fit
     )
 
 
-def _recalibrated(fit: Fit, learned: Learned) -> Fit:
-    """Fit the outlier map to complete rows: fills vary less than cells, and lie on the pattern."""
-    xp, model, pattern = namespace(learned.rows), fit.model, learned.pattern
-    components, old = xp.astype(model.components, learned.rows.dtype), model.calibration
+def _recalibrated(fit: Fit, sample_fit: FactorFit) -> Fit:
+    """Fit the outlier map to complete rows: fills vary less than cells, and lie on the factors."""
+    xp, model, factors = namespace(sample_fit.rows), fit.model, sample_fit.model
+    components, old = xp.astype(model.components, sample_fit.rows.dtype), model.calibration
     if old.in_sample_rows is None:  # The rows' own distances had no say in it.
         return fit
     rows, observed = (
-        _completed(learned.rows, model),
-        ones_where(~xp.isnan(learned.rows), learned.rows),
+        _completed(sample_fit.rows, model),
+        ones_where(~xp.isnan(sample_fit.rows), sample_fit.rows),
     )
-    weights = learned.weights * completeness(observed, components.shape[0])
+    weights = sample_fit.weights * completeness(observed, components.shape[0])
     new = calibration_of(
         coordinates_of(LocalTable.from_rows(rows, weights), components), components, old.rounding
     )
     missing = weights @ (1 - observed) / xp.sum(weights)
-    errors = prediction_errors(pattern) * pattern.unit / model.scale
+    errors = prediction_errors(factors) * factors.unit / model.scale
     new = for_gaps(new, components, missing, errors)._replace(in_sample_rows=old.in_sample_rows)
-    sample = LocalTable.from_rows(rows, learned.weights)
+    sample = LocalTable.from_rows(rows, sample_fit.weights)
     share = flagged_share(
         sample, coordinates_of(sample, components), components, new, outliers.MANY_FLAGGED
     )
     return fit._replace(model=dataclasses.replace(model, calibration=new), flagged_share=share)
 
 
-def _pattern_of(model: Model) -> Pattern:
-    """Return the model's pattern. One fitted without gaps in mind gets it from its outlier map."""
-    if model.pattern is not None:
-        return model.pattern
+def _factors_of(model: Model) -> FactorModel:
+    """Return the model's factors. One fitted without gaps gets them from its outlier map."""
+    if model.factors is not None:
+        return model.factors
     xp, calibration = namespace(model.components), model.calibration
     count, n_columns = model.components.shape
     loadings = calibration.score_scale[:, None] * model.components
@@ -109,8 +109,13 @@ def _pattern_of(model: Model) -> Pattern:
     unit = or_one(xp.hypot(lengths(loadings), noise + 0 * model.scale))
     center = model.center + calibration.score_center @ model.components * model.scale
     least = 100 * epsilon(unit) ** 0.5
-    return Pattern(
-        center, unit * model.scale, loadings / unit, at_least(noise / unit, least), _TYPICAL_ROWS
+    return FactorModel(
+        center,
+        unit * model.scale,
+        loadings / unit,
+        at_least(noise / unit, least),
+        _TYPICAL_ROWS,
+        FORMAT_2_SCREEN,
     )
 
 
@@ -140,13 +145,14 @@ def scores_of(rows: Array, model: Model, norm: str) -> Array:
         return xp.where(
             gappy, maps.blank_if_empty(_completed(rows, model) @ components.T, rows), scores
         )
-    return xp.where(gappy, maps.scores_of(rows, model, _pattern_of(model)), scores)
+    cells = maps.under_factors(rows, _factors_of(model))
+    return xp.where(gappy, maps.repaired_scores(rows, cells, model), scores)
 
 
 def _completed(rows: Array, model: Model) -> Array:
     """Fill the gaps, centre and scale."""
-    xp, pattern = namespace(rows), _pattern_of(model)
-    fills = maps.expected_values(maps.examine(rows, pattern), pattern)
+    xp, factors = namespace(rows), _factors_of(model)
+    fills = maps.under_factors(rows, factors).expected
     return (xp.where(xp.isnan(rows), fills, rows) - model.center) / model.scale
 
 

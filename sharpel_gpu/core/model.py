@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Annotated, NamedTuple, TypeAlias
 
 from sharpel_gpu._support.arrays import Array
+from sharpel_gpu.kernels.posterior.records import Screen
 
 PerColumn: TypeAlias = Annotated[Array, "m"]
 PerComponent: TypeAlias = Annotated[Array, "k"]
@@ -34,7 +35,7 @@ class Calibration(NamedTuple):
     in_sample_rows: int | None = None  # how many set the cut-offs, if by their own residuals
 
 
-class Pattern(NamedTuple):
+class FactorModel(NamedTuple):
     """How the cells of a regular row go together: (x − center) / unit = t·loadings + e.
 
     The factors t are standard normal, and the errors e independent.
@@ -45,6 +46,12 @@ class Pattern(NamedTuple):
     loadings: Annotated[Array, "qm"]
     noise: PerColumn  # the standard deviation of e
     n_rows: float  # that it was estimated from
+    screen: Annotated[Screen, "screen_"]
+
+
+#: The screen of the models that were saved without one. It must never change. Their
+#: release gave a row 12 or 24 steps, depending on the other rows of its batch.
+FORMAT_2_SCREEN = Screen(3.5, 3.0, 4.447806655516806, 0.75, 6.0, 1 - 1e-9, 1e-4, 0.7, 24)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +62,12 @@ class Model:
     center: PerColumn  # in the data's units
     scale: PerColumn
     calibration: Annotated[Calibration, ""]
-    pattern: Annotated[Pattern | None, "pattern_"] = None
+    factors: Annotated[FactorModel | None, "pattern_"] = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class SharpElModel(Model):
-    """A fit by the paper's method. It has a pattern only if it was asked to fill gaps."""
+    """A fit by the paper's method. It has a factor model only if it was asked to fill gaps."""
 
     pivots: PerComponent
     objectives: PerComponent
@@ -78,7 +85,7 @@ class Spectrum(NamedTuple):
 class RobustModel(Model):
     """A fit that leaves out wrong cells and outlying rows."""
 
-    pattern: Annotated[Pattern, "pattern_"]
+    factors: Annotated[FactorModel, "pattern_"]
     explained_variance: PerComponent
     explained_variance_ratio: PerComponent
     n_iter: int

@@ -10,6 +10,7 @@ import numpy as np
 
 from sharpel_gpu._support.arrays import Array, DType
 from sharpel_gpu.kernels.bracket.rules import Round
+from sharpel_gpu.kernels.posterior.records import Posterior, Screen, Whitened
 
 Kernel: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
 
@@ -168,6 +169,25 @@ def l1_regression(
     if start is not None and isinstance(basis, np.ndarray):
         return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed, start)
     return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed)
+
+
+def screened_posterior(
+    rows: Array, model: Whitened, screen: Screen, start: Array | None, fitted: Array
+) -> Posterior:
+    """Screen each row's cells by a factor model, and condition on those that pass.
+
+    No row's answer depends on the others. `core.robust.e_step` has the equations.
+
+    Parameters
+    ----------
+    rows : array of shape (n, m), in the widest float
+        NaN marks a gap. Cells are clipped at the fourth root of the largest float, in units.
+    start : bool array of shape (n, m), or None
+        The observed cells to trust at first. With None, the screen chooses them.
+    fitted : array of shape (n,)
+        The weight that each row had in the fit of the model.
+    """
+    return _bodies("posterior", rows, has_cuda=False).posterior(rows, model, screen, start, fitted)
 
 
 def absolute_sums(columns: Array, pivot_columns: Array, slopes: Array) -> Array:

@@ -253,6 +253,12 @@ def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def square_root(_: Any, vector: Any) -> Any:
+    """Return the square root of each lane."""
+    return doubles(vector), _lanewise(lambda builder, a: call(builder, "llvm.sqrt", a))
+
+
+@intrinsic
 def copysign(_: Any, size: Any, sign: Any) -> Any:
     """Return |size| with the sign bit of `sign`."""
     return doubles(size, sign), _lanewise(lambda builder, *ab: call(builder, "llvm.copysign", *ab))

@@ -17,9 +17,8 @@ from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.diagnostics.small_samples import held_out, median_and_rise, score_scales
 from sharpel_gpu.core.gaps import completeness
 from sharpel_gpu.core.model import Calibration, Rounding
-from sharpel_gpu.core.robust.maps import Examined
-from sharpel_gpu.core.robust.pattern import Learned
-from sharpel_gpu.core.robust.rounds import prediction_errors
+from sharpel_gpu.core.robust.e_step import prediction_errors
+from sharpel_gpu.core.robust.factor_fit import FactorFit
 from sharpel_gpu.core.stats.quantiles import medians
 
 # A flagged cell counts as this many standard deviations, whatever its size: about what those of
@@ -29,7 +28,7 @@ _FLAGGED_SIZE = 4.6
 EXACT = 1e-7
 
 
-class Subspace(NamedTuple):
+class FittedSubspace(NamedTuple):
     """The fitted subspace, as seen from a pattern's units."""
 
     components: Array  # (k, m)
@@ -38,27 +37,33 @@ class Subspace(NamedTuple):
 
 
 def calibrate(
-    learned: Learned, found: Examined, kept: Array, subspace: Subspace, rounding: Rounding
+    learned: FactorFit,
+    cleaned: Array,
+    observed: Array,
+    failed: Array,
+    kept: Array,
+    subspace: FittedSubspace,
+    rounding: Rounding,
 ) -> Calibration:
     """Calibrate on the kept rows of the sample."""
     xp, (components, mean, stretch) = namespace(kept), subspace
     weights, count = learned.counted * kept, components.shape[0]
-    telling = weights * completeness(found.cells.observed, count)
+    telling = weights * completeness(observed, count)
     weights = telling * (xp.sum(weights) / xp.sum(telling))
     shares = weights / xp.sum(weights)
-    flagged_sizes = prediction_errors(learned.pattern) * (_FLAGGED_SIZE * stretch)
+    flagged_sizes = prediction_errors(learned.model) * (_FLAGGED_SIZE * stretch)
 
-    def for_rows(_: Array, some: Examined) -> Arrays:
-        rows = (some.cleaned() - mean) * stretch
+    def for_rows(some: Array, wrong: Array) -> Arrays:
+        rows = (some - mean) * stretch
         scores, errors = (
             rows @ components.T,
-            (some.cells.observed - some.verdict.trusted) * flagged_sizes,
+            wrong * flagged_sizes,
         )
         return scores, xp.hypot(
             lengths(rows - scores @ components, axis=1), lengths(errors, axis=1)
         )
 
-    scores, distances = by_rows(for_rows, learned.rows, found)
+    scores, distances = by_rows(for_rows, cleaned, failed)
     scores = scores * kept[:, None]
     least_scale = xp.abs(components) @ (EXACT * stretch + rounding.share * rounding.offsets)
     deviations = xp.maximum(lengths(scores * xp.sqrt(shares)[:, None]), least_scale)
@@ -66,7 +71,7 @@ def calibrate(
     scale = xp.maximum(scale, deviations if learned.grouped else least_scale)
 
     if outliers.spans_its_rows(count, count_true(weights > 0), mean.shape[0]):
-        rows = (found.cleaned() - mean) * stretch * kept[:, None]
+        rows = (cleaned - mean) * stretch * kept[:, None]
         middle, rise = median_and_rise(outliers.distances_from_others(rows, weights), weights)
         middle, scale = (
             max(middle, median_and_rise(distances, weights)[0]),
@@ -77,7 +82,7 @@ def calibrate(
     else:
         middle, rise = median_and_rise(distances, weights)
     # A filled gap adds little to its row's distance, but new rows may be complete.
-    cutoff = (middle + rise) ** 1.5 / float(shares @ xp.mean(found.cells.observed, axis=1)) ** 0.5
+    cutoff = (middle + rise) ** 1.5 / float(shares @ xp.mean(observed, axis=1)) ** 0.5
     outside = at_least(1 - xp.sum(components * components, axis=0), epsilon(mean) ** 2)
     cutoff = cutoff * (1 + rounding.share) + EXACT * float(lengths(stretch * xp.sqrt(outside)))
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sharpel_gpu._execution.batches import in_batches
+from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.devices import beside
 from sharpel_gpu._execution.table import Arrays, Block, row_weights
 from sharpel_gpu._support.arrays import (
@@ -17,63 +17,64 @@ from sharpel_gpu._support.arrays import (
     within,
 )
 from sharpel_gpu.core.diagnostics import outliers
-from sharpel_gpu.core.model import Model, Pattern, RobustModel
-from sharpel_gpu.core.robust.cells import CUTOFF, Cells, Verdict, batch_rows, judge, standardised
+from sharpel_gpu.core.model import FactorModel, Model, RobustModel
+from sharpel_gpu.core.robust.e_step import posterior_of
+
+#: A cell is flagged if its residual is larger, unless the caller gives another cut-off.
+CUTOFF = 3.5
+#: Fewer rows in a batch would not pay for preparing the model.
+LEAST_BATCH_ROWS = 32
 
 
-class Examined(NamedTuple):
-    """Rows under a pattern."""
+class JudgedCells(NamedTuple):
+    """Both arrays have shape (n, m)."""
 
-    cells: Cells
-    verdict: Verdict  # in which a cell is trusted just if its residual is within the cut-off
-    expected: Array  # (n, m), in the pattern's units
-
-    def cleaned(self) -> Array:
-        """Return the rows in the pattern's units, with expected values for untrusted cells."""
-        xp = namespace(self.expected)
-        return xp.where(self.verdict.trusted > 0, self.cells.values, self.expected)
+    residuals: Array  # zero in gaps
+    expected: Array
 
 
-def examine(rows: Array, pattern: Pattern) -> Examined:
+def under_factors(rows: Array, model: FactorModel) -> JudgedCells:
+    """Judge the cells by a factor model alone, as SharpEl's fills and models of format 2 do."""
+    posterior = posterior_of(rows, model)
+    expected = posterior.factors @ model.loadings * model.unit + model.center
+    return JudgedCells(posterior.residuals, expected)
+
+
+def judged(rows: Array, model: RobustModel) -> JudgedCells:
     """Judge every cell."""
-    cells = standardised(rows, pattern.center, pattern.unit)
-    verdict = judge(cells, pattern)
-    trusted = cells.observed * ones_where(abs(verdict.residuals) <= CUTOFF, rows)
-    return Examined(cells, verdict._replace(trusted=trusted), verdict.factors @ pattern.loadings)
+    return under_factors(rows, model.factors)
 
 
-def remade(block: Block, pattern: Pattern, remake: Callable[[Array, Examined], Arrays]) -> Block:
-    """Examine a block in batches. `remake` gives the new rows, and ones for those that stay."""
+def remade(block: Block, remake: Callable[[Array], Arrays]) -> Block:
+    """Remake a block in batches. `remake` gives the new rows, and ones for those that stay."""
 
     def for_rows(part: slice) -> Arrays:
-        rows = transposed(block.columns[:, part])
-        new, stays = remake(rows, examine(rows, pattern))
+        new, stays = remake(transposed(block.columns[:, part]))
         return new.T * stays, stays[None, :]
 
-    columns, stays = in_batches(for_rows, block.columns.shape[1], batch_rows(pattern), axis=1)
+    n_columns, n_rows = block.columns.shape
+    size = max(batch_elements(block.columns) // 2 // n_columns, LEAST_BATCH_ROWS)
+    columns, stays = in_batches(for_rows, n_rows, size, axis=1)
     return Block(transposed(columns.T), row_weights(block) * stays[0, :])
 
 
-def expected_values(found: Examined, pattern: Pattern) -> Array:
-    """Return what each cell should hold, in the data's units."""
-    return found.expected * pattern.unit + pattern.center
-
-
-def repaired(rows: Array, found: Examined, pattern: Pattern) -> Array:
+def repaired(rows: Array, cells: JudgedCells, cutoff: float = CUTOFF) -> Array:
     """Replace the gaps and the flagged cells."""
-    return namespace(rows).where(found.verdict.trusted > 0, rows, expected_values(found, pattern))
+    xp = namespace(rows)
+    return xp.where(xp.isnan(rows) | (xp.abs(cells.residuals) > cutoff), cells.expected, rows)
 
 
 def blank_if_empty(results: Array, rows: Array) -> Array:
     """Give NaN, in results of shape (n, c), to the rows that have no observed cell."""
     xp = namespace(rows)
-    observed = xp.max(ones_where(~xp.isnan(rows), rows), axis=1, keepdims=True)
+    observed = xp.max(xp.astype(~xp.isnan(rows), xp.int8), axis=1, keepdims=True)
+    observed = xp.astype(observed, rows.dtype)
     return results * (observed / observed)
 
 
-def repair_of(rows: Array, pattern: Pattern) -> Array:
+def repair_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
     """Return the repaired rows."""
-    return repaired(rows, examine(rows, pattern), pattern)
+    return repaired(rows, judged(rows, model), cutoff)
 
 
 def whitening(model: RobustModel) -> Array:
@@ -90,61 +91,54 @@ def whitening(model: RobustModel) -> Array:
         return or_one(model.explained_variance**0.5)
 
 
-def scores_of(rows: Array, model: Model, pattern: Pattern, units: Array | None = None) -> Array:
-    """Project the repaired rows orthogonally, and divide by any `units`; shape (n, k)."""
-    scaled = (repair_of(rows, pattern) - model.center) / model.scale
-    scores = scaled @ model.components.T
-    return blank_if_empty(scores if units is None else scores / units, rows)
+def repaired_scores(rows: Array, cells: JudgedCells, model: Model) -> Array:
+    """Project the repaired rows orthogonally; shape (n, k)."""
+    scaled = (repaired(rows, cells) - model.center) / model.scale
+    return blank_if_empty(scaled @ model.components.T, rows)
 
 
-def cells_of(rows: Array, pattern: Pattern) -> Array:
+def scores_of(rows: Array, model: RobustModel, units: Array | None) -> Array:
+    """Return the scores of the repaired rows, divided by any `units`; shape (n, k)."""
+    scores = repaired_scores(rows, judged(rows, model), model)
+    return scores if units is None else scores / units
+
+
+def cells_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
     """Return the residuals, the expected values and the flags side by side; shape (n, 3·m)."""
-    xp, found = namespace(rows), examine(rows, pattern)
-    observed, verdict = found.cells.observed, found.verdict
-    residuals = verdict.residuals * (observed / observed)
-    return xp.concat(
-        [residuals, expected_values(found, pattern), observed - verdict.trusted], axis=1
-    )
+    xp, (residuals, expected) = namespace(rows), judged(rows, model)
+    flags = ones_where(xp.abs(residuals) > cutoff, rows)
+    return xp.concat([xp.where(xp.isnan(rows), rows, residuals), expected, flags], axis=1)
 
 
-def distances_from(
-    rows: Array, found: Examined, model: Model, pattern: Pattern, cutoff: float
-) -> Array:
+def distances_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
     """Return the score distance, and the distance from each row to its fitted point; (n, 2)."""
-    xp, components = namespace(rows), model.components
-    clean = repaired(rows, found, pattern)
+    xp, components, cells = namespace(rows), model.components, judged(rows, model)
+    clean = repaired(rows, cells)
     scaled = (clean - model.center) / model.scale
     along, off = outliers.distances(transposed(scaled), model, cutoff)
     # Flagged cells count in full, so that their rows are flagged too.
-    flagged = found.cells.observed > found.verdict.trusted
+    flagged = xp.abs(cells.residuals) > CUTOFF
     errors = xp.where(flagged, (rows - clean) / model.scale, xp.zeros_like(rows))
     errors = within(errors, float(xp.finfo(rows.dtype).max) / 4)
     in_full = lengths(errors + (scaled - scaled @ components.T @ components), axis=1)
     off = xp.where(xp.max(ones_where(flagged, rows), axis=1) > 0, in_full, off)
-    return xp.stack([along, off], axis=1)
+    return blank_if_empty(xp.stack([along, off], axis=1), rows)
 
 
-def distances_of(rows: Array, model: Model, pattern: Pattern, cutoff: float) -> Array:
-    """Return the two distances of the outlier map; shape (n, 2)."""
-    return blank_if_empty(
-        distances_from(rows, examine(rows, pattern), model, pattern, cutoff), rows
-    )
+def log_likelihoods_of(rows: Array, model: FactorModel) -> Array:
+    """Return the log-density of each row's trusted cells, less a price for each other one; (n, 1).
 
-
-def log_likelihoods_of(rows: Array, pattern: Pattern) -> Array:
-    """Return the log-density of each row's trusted cells, less a price for each flagged one.
-
-    The price is that of a cell at the cut-off in its column alone. The second of the two columns
-    is one if the row has any cell.
+    The price is that of a cell at the cut-off in its column alone.
     """
-    xp, (cells, verdict, expected) = namespace(rows), examine(rows, pattern)
-    size = pattern.loadings.shape[0]
-    errors = (cells.values - expected) * verdict.trusted / pattern.noise
-    covariances = xp.reshape(verdict.covariances, (-1, size, size))
-    squares = xp.sum(errors * errors, axis=1) + xp.sum(verdict.factors**2, axis=1)
-    squares = squares + CUTOFF**2 * xp.sum(cells.observed - verdict.trusted, axis=1)
-    log_widths = cells.observed @ xp.log(pattern.unit * math.sqrt(2 * math.pi))
-    log_widths = (
-        log_widths + verdict.trusted @ xp.log(pattern.noise) - xp.linalg.slogdet(covariances)[1] / 2
-    )
-    return xp.stack([-squares / 2 - log_widths, xp.max(cells.observed, axis=1)], axis=1)
+    xp, posterior, cutoff = namespace(rows), posterior_of(rows, model), model.screen.cutoff
+    observed = ~xp.isnan(rows)
+    trusted = observed & (xp.abs(posterior.residuals) <= cutoff)
+    errors = (rows - model.center) / model.unit - posterior.factors @ model.loadings
+    errors = xp.where(trusted, errors / model.noise, xp.zeros_like(errors))
+    observed, trusted = ones_where(observed, rows), ones_where(trusted, rows)
+    squares = xp.sum(errors * errors + cutoff**2 * (observed - trusted), axis=1)
+    squares = squares + xp.sum(posterior.factors**2, axis=1)
+    log_widths = observed @ xp.log(model.unit * math.sqrt(2 * math.pi))
+    log_widths = log_widths + trusted @ xp.log(model.noise)
+    log_widths = log_widths - xp.sum(xp.log(xp.linalg.diagonal(posterior.roots)), axis=1)
+    return blank_if_empty((-squares / 2 - log_widths)[:, None], rows)

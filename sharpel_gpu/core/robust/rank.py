@@ -1,22 +1,21 @@
-"""Count the factors that stand out from a sample's noise. docs/robust.md gives the rule."""
+"""Count the factors that stand out from a sample's noise.
+
+With each column divided by its noise, noise alone gives no squared singular value above
+(√n + √m)² (Marchenko and Pastur, 1967). The noise depends on the count, so they are found in turn.
+"""
 
 from sharpel_gpu._support.arrays import Array, at_least, count_true, namespace, ones_where, or_one
 from sharpel_gpu.core.linalg.axes import axes_of
-
-# Above the edge of Marchenko and Pastur, since the largest eigenvalue of noise scatters about it.
-_EDGE_MARGIN = 1.25
-_NOISE_UPDATES = 3
-# So few columns cannot tell a factor from one column's noise, so a steep drop counts as well.
-_FEW_COLUMNS, _STEEP_DROP = 8, 25.0
+from sharpel_gpu.core.robust.settings import SETTINGS
 
 
 def _above_edge(squares: Array, n_rows: float, n_columns: int) -> int:
-    return count_true(squares > _EDGE_MARGIN * (n_rows**0.5 + n_columns**0.5) ** 2)
+    return count_true(squares > SETTINGS.edge_margin * (n_rows**0.5 + n_columns**0.5) ** 2)
 
 
 def _before_steep_drop(squares: Array) -> int:
     xp = namespace(squares)
-    steep = squares[:-1] > _STEEP_DROP * squares[1:] + 1e-10 * squares[0]
+    steep = squares[:-1] > SETTINGS.steep_drop * squares[1:] + 1e-10 * squares[0]
     return count_true(xp.cumulative_sum(xp.flip(ones_where(steep, squares))) > 0)
 
 
@@ -35,9 +34,9 @@ def count_factors(
     count = min(max(1, _above_edge(axes.squares, total, n_columns)), most)
     if rough:
         return count
-    least = _before_steep_drop(axes.squares) if 1 < n_columns <= _FEW_COLUMNS else 1
+    least = _before_steep_drop(axes.squares) if 1 < n_columns <= SETTINGS.few_columns else 1
     while count < most:
-        for _ in range(_NOISE_UPDATES):
+        for _ in range(SETTINGS.noise_updates):
             directions, whitened = axes.directions[:count, :], rows / noise
             residuals = whitened - whitened @ directions.T @ directions
             freedom = at_least(1 - xp.sum(directions * directions, axis=0), 0.02) * max(

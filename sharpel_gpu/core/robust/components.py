@@ -1,0 +1,95 @@
+"""Ordinary PCA of a table's regular rows, with predictions in its gaps and untrusted cells."""
+
+from typing import NamedTuple
+
+from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights
+from sharpel_gpu._support.arrays import Array, arange, count_true, full, namespace, ones_where
+from sharpel_gpu.core.diagnostics import outliers
+from sharpel_gpu.core.linalg.axes import Axes, column_squares, principal_axes
+from sharpel_gpu.core.linalg.basis import completed
+from sharpel_gpu.core.stats.columns import shifted
+
+_TOLERANCE = 1e-6
+#: A scree plot shows this many directions beyond the components.
+BEYOND = 8
+_FIRST_GUESS_FOR_A_SHARE = 16
+# In robust units: a column that varies less is constant.
+_CONSTANT = 1e-12
+
+
+class CleanedTable(NamedTuple):
+    """The regular rows and their moments, in robust units."""
+
+    table: Table
+    total: float  # of its weights
+    mean: Array  # (m,)
+    variances: Array  # (m,)
+    unseen: Array  # (m,): the variance that the predictions lack
+    unbiased: float  # n / (n − 1)
+
+
+def _totals(block: Block) -> Arrays:
+    xp, weights = namespace(block.columns), row_weights(block)
+    return block.columns @ weights, xp.sum(weights), xp.sum(ones_where(weights > 0, weights))
+
+
+def _squares_about(block: Block, mean: Array, total: float) -> Arrays:
+    return column_squares(Block(shifted(block, mean).columns, row_weights(block) / total))
+
+
+def measured(table: Table, unseen: Array) -> CleanedTable:
+    """Find the moments of a cleaned table."""
+    sums, total, n_kept = table.sum(_totals)
+    mean, n_rows = sums / total, max(float(total), float(n_kept))
+    variances = table.sum(_squares_about, mean, float(total))[0]
+    unseen = unseen * ones_where(variances > _CONSTANT**2, unseen)
+    return CleanedTable(table, float(total), mean, variances, unseen, n_rows / max(n_rows - 1, 1))
+
+
+def standard_deviations(
+    cleaned: CleanedTable, center: Array, unit: Array, precision: float
+) -> Array:
+    """Return the columns' scales in the data's units, without blowing up rounding in constants."""
+    xp = namespace(center)
+    deviations = xp.sqrt((cleaned.variances + cleaned.unseen) * cleaned.unbiased) * unit
+    flat = outliers.is_rounding(deviations, center, precision) | (deviations < _CONSTANT * unit)
+    return xp.where(flat, outliers.scale_of_rounding(deviations), deviations)
+
+
+def _stretched(block: Block, mean: Array, stretch: Array, total: float) -> Block:
+    return Block(shifted(block, mean).columns * stretch[:, None], row_weights(block) / total)
+
+
+def _ranked(table: Table, count: int, unseen: Array) -> Axes:
+    """Find axes, give them back their part of the `unseen` variances, and sort them again."""
+    xp = namespace(unseen)
+    directions, variances = principal_axes(table, count, _TOLERANCE, BEYOND + 4)
+    if (lacking := count - variances.shape[0]) > 0:
+        directions = completed(directions, count)
+        variances = xp.concat([variances, full((lacking,), 0.0, variances)])
+    variances = variances + (directions * directions) @ unseen
+    # The rough directions after the wanted ones stay after them.
+    later = ones_where(arange(variances.shape[0], unseen) >= count, unseen)
+    order = xp.argsort(later * 2 * xp.max(variances) - variances)
+    return Axes(xp.take(directions, order, axis=0), xp.take(variances, order))
+
+
+def axes_for(
+    wanted: int | float, most: int, cleaned: CleanedTable, stretch: Array
+) -> tuple[Axes, int, float]:
+    """Find a count of axes, or the fewest that explain more than a share of the variance.
+
+    The columns are multiplied by `stretch` first. Also returns the count and the whole variance.
+    """
+    xp, unseen = namespace(stretch), cleaned.unseen * stretch**2
+    table = cleaned.table.map(_stretched, cleaned.mean, stretch, cleaned.total)
+    whole = float(xp.sum(cleaned.variances * stretch**2 + unseen))
+    if isinstance(wanted, int):
+        return _ranked(table, wanted, unseen), wanted, whole
+    count = min(_FIRST_GUESS_FOR_A_SHARE, most)
+    while True:
+        axes = _ranked(table, count, unseen)
+        short = count_true(xp.cumulative_sum(axes.squares[:count]) < wanted * whole)
+        if short < count or count == most:
+            return axes, min(short + 1, most), whole
+        count = min(4 * count, most)

@@ -1,0 +1,124 @@
+"""The M-step: regress each column on the factors, and measure what is left.
+
+With the weights w_ij of cells and the posterior moments of the E-step, the loadings solve
+
+    (Σ_i w_ij·E[(t_i − t̄_j)(t_i − t̄_j)ᵀ] + σ_j²·I)·l_j = Σ_i w_ij·(E[t_i] − t̄_j)·z_ij,
+
+where t̄_j is the weighted mean, and the ridge is a standard normal prior (Rubin and Thayer, 1982).
+The factors are then made standard again, which is the parameter expansion of Liu, Rubin and Wu
+(1998). Cells have Tukey's biweight, as in cellPCA, and the noise is a robust scale of residuals.
+"""
+
+from typing import NamedTuple
+
+from sharpel_gpu._execution.batches import by_rows
+from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_least,
+    device_of,
+    namespace,
+    ones_where,
+    or_one,
+    transposed,
+)
+from sharpel_gpu.core.model import FactorModel
+from sharpel_gpu.core.robust.e_step import prediction_errors
+from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.robust.standardize import StandardSample
+from sharpel_gpu.core.stats.quantiles import scales
+from sharpel_gpu.kernels.posterior.records import Posterior
+
+
+class Regression(NamedTuple):
+    """Each column, regressed on standard factors."""
+
+    intercepts: Array  # (m,)
+    loadings: Array  # (q, m)
+    thin: Array  # (m,) bool: too few cells for loadings
+
+
+def pair_products(vectors: Array) -> Array:
+    """Return all products of two rows of a (q, c) array; shape (q·q, c)."""
+    count, length = vectors.shape
+    return namespace(vectors).reshape(vectors[:, None, :] * vectors, (count * count, length))
+
+
+def biweights(posterior: Posterior, scale: Array) -> Array:
+    """Weigh the trusted cells by (1 − (r / 4.685·scale)²)², with a scale for each column.
+
+    Else a column's wrong cells could turn its loadings far enough to hide behind.
+    """
+    reach = SETTINGS.biweight_reach * scale
+
+    def for_rows(residuals: Array, trusted: Array) -> Arrays:
+        return (ones_where(trusted, reach) * at_least(1 - (residuals / reach) ** 2, 0.0) ** 2,)
+
+    return by_rows(for_rows, posterior.residuals, posterior.trusted)[0]
+
+
+def regressed(
+    values: Array,
+    cell_weights: Array,
+    weights: Array,
+    factors: Array,
+    covariances: Array | None,
+    noise: Array,
+) -> Regression:
+    """Regress (n, m) values on factors of shape (n, q), which have (n, q·q) covariances or none."""
+    xp, size = namespace(noise), factors.shape[1]
+    factors, total = transposed(factors), or_one(xp.sum(weights))
+    identity = xp.eye(size, dtype=noise.dtype, device=device_of(noise))
+    moments = pair_products(factors)
+    moments = (moments if covariances is None else moments + covariances.T) * weights
+
+    present, counts = cell_weights * values, weights @ cell_weights
+    factor_means = (factors * weights) @ cell_weights / or_one(counts)
+    means = weights @ present / or_one(counts)
+    scatter = moments @ cell_weights - pair_products(factor_means) * counts
+    scatter = scatter + xp.reshape(identity, (-1, 1)) * (noise * noise + 1e-13 * counts)
+    crossed = (factors * weights) @ present - factor_means * (means * counts)
+    thin = (counts < size + SETTINGS.spare_cells) & (counts < total / 2)
+    solved = xp.linalg.solve(xp.reshape(scatter.T, (-1, size, size)), crossed.T[:, :, None])
+    loadings = solved[:, :, 0].T * ones_where(~thin, noise)
+
+    mean = factors @ weights / total
+    intercepts = means + xp.sum((mean[:, None] - factor_means) * loadings, axis=0)
+    covariance = xp.reshape(xp.sum(moments, axis=1), (size, size)) / total - mean[:, None] * mean
+    variances, axes = xp.linalg.eigh(covariance)
+    loadings = (axes * xp.sqrt(at_least(variances, 0.0))).T @ loadings
+    # Principal axes, since rows are called extreme by their distance along each.
+    return Regression(intercepts, xp.linalg.eigh(loadings @ loadings.T)[1].T @ loadings, thin)
+
+
+def residual_scales(sample: StandardSample, residuals: Array, kept: Array) -> Array:
+    """Measure the spread of each column's (n, m) residuals in the kept rows."""
+    xp, weights, limit = namespace(residuals), sample.weights * kept, SETTINGS.gross_residual
+
+    def for_columns(columns: Array, observed: Array, values: Array) -> Arrays:
+        # So many copies of a missing-value code could reach the quantile that scales start from.
+        gross = ones_where((xp.abs(values) > limit) & (xp.abs(columns) > limit), values)
+        are_codes = gross @ weights < SETTINGS.most_gross_share * (observed @ weights)
+        counts = observed - gross * ones_where(are_codes, gross)[:, None]
+        return (scales(xp.abs(transposed(columns.T)), transposed(counts.T) * weights),)
+
+    return by_rows(for_columns, residuals.T, sample.observed.T, sample.values.T)[0]
+
+
+def model_of(regression: Regression, noise: Array, n_rows: float) -> FactorModel:
+    """Return a regression as a factor model of the standardised cells."""
+    ones = namespace(noise).ones_like(noise)
+    return FactorModel(
+        regression.intercepts, ones, regression.loadings, noise, n_rows, SETTINGS.screen
+    )
+
+
+def floored(
+    sample: StandardSample, kept: Array, regression: Regression, noise: Array
+) -> FactorModel:
+    """Return the model of a regression, with the floors under its noise."""
+    xp = namespace(noise)
+    noise = xp.maximum(xp.maximum(noise, sample.least_noise), ones_where(regression.thin, noise))
+    model = model_of(regression, noise, max(float(sample.weights @ kept), 1.0))
+    least = SETTINGS.least_own_share**0.5 * prediction_errors(model)
+    return model._replace(noise=xp.maximum(noise, least))

@@ -1,0 +1,167 @@
+"""Decide which whole rows are too far from the factor model to have weight in it.
+
+A row goes if its residuals are too large together, if many of its cells fail the screen, or if its
+factors are extreme. The first is judged by the Wilson–Hilferty (1931) score of a mean square s²
+with ν degrees of freedom, which is about standard normal:
+
+    (s^(2/3) − 1 + v) / √v,    where v = 2 / (9·ν).
+"""
+
+from typing import NamedTuple
+
+from sharpel_gpu._execution.batches import by_rows
+from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._support.arrays import Array, at_least, at_most, namespace, ones_where, or_one
+from sharpel_gpu.core.diagnostics.outliers import score_cutoff
+from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
+from sharpel_gpu.core.stats.quantiles import medians, quantiles, widening
+from sharpel_gpu.kernels.posterior.records import Posterior
+
+
+class RowStatistics(NamedTuple):
+    """How n rows fit a factor model."""
+
+    mean_squares: Array  # (2, n): of the capped residuals, and of the trusted cells' alone
+    counts: Array  # (2, n): of the observed cells, and of the trusted ones
+    factors: Array  # (n, q)
+
+
+class RowLimits(NamedTuple):
+    """What a row must stay within to be kept."""
+
+    least_spread: Array  # the floor under √v
+    scores: Array  # (2,): for the two mean squares
+    failed_share: Array
+    split: Array  # (q,), from `split_direction`
+    center: Array  # (q + 1,): of the factors, and then along that direction
+    scale: Array  # (q + 1,)
+
+
+def split_direction(scores: Array, weights: Array) -> Array:
+    """Return the direction in which a minority of the rows stands most clearly apart.
+
+    The scores, shape (c, n), are centred, uncorrelated and of unit variance. A cluster of outliers
+    that has taken a factor lies that way. This is two-means, from both ends of each axis.
+    """
+    xp, shares = namespace(scores), weights / or_one(namespace(scores).sum(weights))
+    sides = ones_where(xp.concat([scores, -scores]) > SETTINGS.first_split, scores)
+    for _ in range(SETTINGS.split_steps):
+        share = sides @ shares
+        sums = (sides * shares) @ scores.T  # The sides' means are sums / share and −sums / rest.
+        size, balance = xp.sqrt(xp.sum(sums * sums, axis=1)), or_one(share * (1 - share))
+        directions = sums / or_one(size)[:, None]
+        sides = ones_where(directions @ scores > (size * (0.5 - share) / balance)[:, None], scores)
+    between = size * size / balance * ones_where(share <= SETTINGS.most_minority, share)
+    # Several starts end alike, and then rounding must not choose among them.
+    best = ones_where(between >= xp.max(between) * (1 - 1e-9), between)
+    return best @ directions / or_one(xp.sum(best))
+
+
+def _with_split(factors: Array, split: Array) -> Array:
+    return namespace(factors).concat([factors.T, (factors @ split)[None, :]])
+
+
+def row_statistics(posterior: Posterior, observed: Array) -> RowStatistics:
+    """Sum up each row's cells. `observed`, shape (n, m), has ones and zeros."""
+    xp = namespace(observed)
+
+    def for_rows(residuals: Array, passed: Array, present: Array) -> Arrays:
+        squares = at_most(residuals * residuals, SETTINGS.screen.cutoff**2)
+        trusted = ones_where(passed, squares)
+        terms = squares, squares * trusted, present, trusted
+        return tuple(xp.sum(each, axis=1) for each in terms)
+
+    totals = by_rows(for_rows, posterior.residuals, posterior.trusted, observed)
+    sums, counts = xp.stack(totals[:2]), xp.stack(totals[2:])
+    return RowStatistics(sums / or_one(counts), counts, posterior.factors)
+
+
+def wilson_hilferty(statistics: RowStatistics, least_spread: Array) -> Array:
+    """Return the scores of the rows' mean squares; shape (2, n)."""
+    xp = namespace(least_spread)
+    variances = 2 / (9 * at_least(statistics.counts - statistics.factors.shape[1], 1.0))
+    spreads = xp.maximum(xp.sqrt(variances), least_spread)
+    return (statistics.mean_squares ** (1 / 3) - 1 + variances) / spreads
+
+
+def _failed_shares(statistics: RowStatistics) -> Array:
+    observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
+    return (observed - trusted) / or_one(observed)
+
+
+def _variance_inflation(posterior: Posterior, statistics: RowStatistics, weights: Array) -> Array:
+    """Return a floor under √v, for what moves all of a long row's residuals at once.
+
+    That is the model's own error, or a factor that it lacks. Power iteration finds the latter.
+    """
+    xp, cutoff = namespace(weights), SETTINGS.row_cutoff
+    residuals = posterior.residuals * ones_where(posterior.trusted, weights)
+    along = statistics.mean_squares[1, :]
+    for _ in range(3):
+        direction = (along * weights) @ residuals
+        along = residuals @ (direction / or_one(xp.sqrt(xp.sum(direction * direction))))
+    spread = medians(xp.abs(along)[None, :], weights)[0] * MAD_TO_SIGMA
+    lacking = ((1 + cutoff**2 * spread**2 / residuals.shape[1]) ** (1 / 3) - 1) / cutoff
+    own = at_most((statistics.factors.shape[1] + 1) / or_one(xp.sum(weights)), 0.5) / 3
+    return xp.maximum(lacking, own)
+
+
+def row_limits(
+    posterior: Posterior,
+    statistics: RowStatistics,
+    weights: Array,
+    kept: Array,
+    *,
+    grouped: bool = False,
+) -> RowLimits:
+    """Set limits from a sample, by the rows that were kept so far.
+
+    If the rows are `grouped`, a MAD may see one group alone, so the factors keep their unit scale.
+    """
+    xp, factors, counted = namespace(weights), statistics.factors, weights * kept
+    least_spread = _variance_inflation(posterior, statistics, counted)
+    scores = wilson_hilferty(statistics, least_spread)
+    # From the lower half alone, since outliers among the kept rows widen the upper one.
+    center = medians(scores, counted)
+    scale = (center + quantiles(-scores, counted, 0.75)) * MAD_TO_SIGMA
+    usual_share = medians(_failed_shares(statistics)[None, :], counted)[0]
+
+    centered = factors - counted @ factors / or_one(xp.sum(counted))
+    split = split_direction((centered * kept[:, None]).T, counted)
+    along = _with_split(factors, split)
+    middle = medians(along, weights)
+    deviations = xp.abs(along - middle[:, None])
+    spread = xp.maximum(
+        medians(deviations, weights) * MAD_TO_SIGMA,
+        quantiles(deviations, weights, SETTINGS.inner_share) / SETTINGS.inner_reach,
+    )
+    wider = widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff) / SETTINGS.ignored_widening
+    return RowLimits(
+        least_spread,
+        at_least(center + SETTINGS.row_cutoff * scale, SETTINGS.row_cutoff),
+        at_least(SETTINGS.times_usual_share * usual_share, SETTINGS.failed_share),
+        split,
+        middle,
+        at_least(spread * max(wider, 1.0), 1.0 if grouped else SETTINGS.least_factor_scale),
+    )
+
+
+def is_central(factors: Array, limits: RowLimits) -> Array:
+    """Mark with ones the rows whose (n, q) factors are not extreme: together, alone or split."""
+    xp, times = namespace(factors), SETTINGS.extreme_cutoffs
+    along = _with_split(factors, limits.split)
+    squares = ((along - limits.center[:, None]) / limits.scale[:, None]) ** 2
+    together = xp.sum(squares[:-1, :], axis=0) > (times * score_cutoff(factors.shape[1])) ** 2
+    alone = xp.max(squares, axis=0) > (times * score_cutoff(1)) ** 2
+    return ones_where(~(together | alone), factors)
+
+
+def is_regular(statistics: RowStatistics, limits: RowLimits) -> Array:
+    """Mark with ones the rows to keep."""
+    scores = wilson_hilferty(statistics, limits.least_spread)
+    observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
+    fits = (scores[0, :] <= limits.scores[0]) & (scores[1, :] <= limits.scores[1])
+    few_failed = (observed - trusted < 2) | (_failed_shares(statistics) < limits.failed_share)
+    central = is_central(statistics.factors, limits)
+    return ones_where(fits & few_failed & (trusted > 0), scores) * central

@@ -1,0 +1,178 @@
+"""Every constant that shapes the robust fit's answer, with its origin.
+
+"Spoiled" marks a value set on the spoiled tables of `benchmarks.studies.spoiled`, and "tests" one
+that a case in `tests/core/robust` needs. docs/robust.md has the references.
+"""
+
+from dataclasses import dataclass
+
+from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
+from sharpel_gpu.kernels.posterior.records import Screen
+
+
+@dataclass
+class Settings:
+    """The constants, in the order of the steps that use them. Studies patch `SETTINGS`."""
+
+    # The sample. It only decides which cells and rows are wrong, and more rows hardly change that.
+
+    most_sample_rows: int = 2048
+    least_sample_rows: int = 512
+    most_sample_cells: int = 2**22
+    #: With a larger share of empty rows, the sample is drawn again from the others. Tests.
+    most_empty_share: float = 0.2
+    #: A column with fewer cells in the sample is measured on the whole table. Tests.
+    least_sample_cells: int = 10
+
+    # standardize.py
+
+    #: Cells within this many machine epsilons of the median are tied with it.
+    tie_epsilons: float = 8.0
+    #: With a larger share of ties the MAD says little, and the other cells give the unit. Spoiled.
+    tied_share: float = 0.4
+    #: That unit is at most this many times their lowest tenth, as most may be a code. Tests.
+    cap_in_small_cells: float = 10.0
+    #: If they are fewer than the share, all may be wrong, so their unit is at most so many times
+    #: the typical column's: where columns are comparable, and where they are not. Spoiled, tests.
+    doubtful_share: float = 0.25
+    cap_in_typical_units: float = 3.0
+    rare_share: float = 0.05
+    cap_in_other_units: float = 100.0
+    #: A column with fewer untied cells counts as constant. Tests.
+    least_untied_cells: int = 3
+    #: Most residuals of a tied column are tiny, so its noise is held at this many units. Spoiled.
+    tied_noise: float = 0.6
+    #: A column with fewer distinct values than this share of its rows lies on a grid, and has at
+    #: least the noise of rounding to it, step / √12 (Sheppard).
+    grid_share: float = 0.5
+    #: In units, and in √ε: less noise would make the normal equations singular.
+    least_noise: float = 1e-6
+    least_noise_root_epsilons: float = 30.0
+    #: In units: the starts see cells clipped at the first, and none beyond the second. This
+    #: follows the wrapping of Raymaekers and Rousseeuw, which ends at 4.
+    clip: float = 2.0
+    reject: float = 4.0
+
+    # e_step.py
+
+    #: The cut-off is the usual one for robust z-scores (Iglewicz and Hoaglin). Others: spoiled.
+    screen: Screen = Screen(  # noqa: RUF009 (It is immutable.)
+        cutoff=3.5,
+        start_reach=3.0,
+        row_reach=3.0 * MAD_TO_SIGMA,
+        agreeing_share=0.75,
+        drag=6.0,
+        tie_share=0.99,
+        least_variance=1e-12,
+        most_row_leverage=0.7,
+        most_steps=24,
+    )
+    #: Trust changes little between iterations, and the next goes on where this one stops.
+    steps_an_iteration: int = 3
+
+    # m_step.py
+
+    #: Tukey's biweight at 95% efficiency.
+    biweight_reach: float = 4.685
+    #: A column needs this many more cells than factors to get loadings. Tests.
+    spare_cells: int = 4
+    #: No noise variance falls below this share of the column's error of prediction, or a factor
+    #: could become that column and swallow its wrong cells (a Heywood case). Spoiled.
+    least_own_share: float = 0.1
+    #: A cell so many units from its median and from its prediction says nothing of the noise,
+    #: unless more than the share of its column is such. Tests.
+    gross_residual: float = 25.0
+    most_gross_share: float = 0.44
+
+    # row_outliers.py
+
+    #: A row is left out beyond this Wilson–Hilferty score. Spoiled.
+    row_cutoff: float = 3.2
+    #: Or if this share of its cells fails the screen, and so many times the usual share. Spoiled.
+    failed_share: float = 0.3
+    times_usual_share: float = 2.5
+    #: Rows far along the factors do no harm, so only those beyond so many cut-offs go. Spoiled.
+    extreme_cutoffs: float = 2.0
+    #: A factor's scale is at least its quantile at this share, over the reach: rows that far out
+    #: are too many to be extreme. Spoiled.
+    inner_share: float = 0.67
+    inner_reach: float = 1.5
+    #: A factor that few rows show is zero in the others, which must not make it look precise.
+    least_factor_scale: float = 0.02
+    #: Student's widening of those scales counts only beyond this, or clusters get in. Spoiled.
+    ignored_widening: float = 1.2
+    #: Two-means starts this many standard deviations out, and seeks at most this share. Spoiled.
+    first_split: float = 0.7
+    split_steps: int = 5
+    most_minority: float = 0.42
+
+    # initialize.py
+
+    #: The starts see this many columns, or so many for each factor if that is more. Spoiled.
+    least_start_columns: int = 24
+    most_start_columns: int = 64
+    most_start_cells: int = 2**15
+    start_columns_a_factor: int = 4
+    #: The shares of rows that a start is fitted to, as in the C-steps of Rousseeuw and Van
+    #: Driessen, and that the larger side of a split holds. Spoiled.
+    concentrated_share: float = 0.6
+    larger_share: float = 0.65
+    #: What a rejected cell adds to its row's squared distance: the square of `clip`.
+    rejected_square: float = 4.0
+    #: In units: the noise assumed before any is measured. Spoiled.
+    first_noise: float = 0.3
+    trial_iterations: int = 3
+    #: Starts are alike with this share of rows in common, and this sum of squared sines.
+    same_rows: float = 0.9
+    same_subspace: float = 0.02
+    #: A start's loss is the sum of these quantiles of its rows' losses. Spoiled.
+    loss_quantiles: tuple[float, ...] = (0.5, 0.55, 0.6, 0.65)
+    #: When a tight cluster has flattered the best start; see `initialize._winner`. Spoiled.
+    surely_regular: float = 0.68
+    least_cluster: float = 0.08
+    tight_ratio: float = 0.45
+    clearly_better: float = 0.92
+    most_flattery: float = 2.0
+
+    # em.py
+
+    #: Half of the rows are always kept, and q + 1 more (as in the MCD), up to this share.
+    most_forced_share: float = 0.85
+    #: Iterations end when the columns' noise changes by less than this share, on average.
+    tolerance: float = 0.02
+    least_iterations: int = 2
+    most_iterations: int = 30
+    #: In units. An exact fit goes on until its residuals are this small.
+    negligible_noise: float = 1e-11
+
+    # rank.py
+
+    #: Above the edge of Marchenko and Pastur, since the largest eigenvalue scatters about it.
+    edge_margin: float = 1.25
+    noise_updates: int = 3
+    #: So few columns cannot tell a factor from one column's noise, so such a drop between
+    #: eigenvalues counts as well. Tests.
+    few_columns: int = 8
+    steep_drop: float = 25.0
+
+    # factor_fit.py
+
+    #: Screening a cell costs the square of the factors. A small table can afford more on request.
+    most_factors: int = 32
+    affordable_work: int = 2 * 10**8
+    #: The rows that a factor needs, if it was counted and if it was asked for. Tests.
+    rows_a_counted_factor: int = 3
+    rows_an_asked_factor: float = 2.5
+    most_recounts: int = 3
+    #: A fit whose residuals are within this share of a floor may be exact, and is tried without
+    #: floors. That stands if it trusts this share of the cells that were trusted before. Tests.
+    maybe_exact: float = 0.3
+    still_trusted: float = 0.995
+
+    # fit.py
+
+    #: Fewer rows often have a part that fits far better than the rest, by chance. The fit warns.
+    few_rows: float = 9.5
+
+
+SETTINGS = Settings()

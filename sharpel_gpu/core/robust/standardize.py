@@ -1,0 +1,145 @@
+"""Put each column in robust units, and bound the influence of every cell."""
+
+import functools
+import math
+from typing import NamedTuple
+
+from sharpel_gpu._execution.batches import by_rows
+from sharpel_gpu._execution.table import Arrays, Block, row_weights
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_least,
+    at_most,
+    count_true,
+    epsilon,
+    namespace,
+    ones_where,
+    or_one,
+    transposed,
+    within,
+)
+from sharpel_gpu.core.gaps import observed_cells
+from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
+from sharpel_gpu.core.stats.quantiles import medians, middles, quantiles
+
+
+class ColumnUnits(NamedTuple):
+    """Each column's robust centre and spread, and the least noise it may have; shapes (m,)."""
+
+    center: Array
+    unit: Array
+    least_noise: Array  # in units: that of its ties or its grid, or else the next
+    least_if_exact: Array  # that of floating point
+
+
+class StandardSample(NamedTuple):
+    """Rows in memory, in robust units about their medians."""
+
+    cells: Array  # (n, m), NaN in gaps
+    values: Array  # (n, m), zero in gaps
+    observed: Array  # (n, m), ones and zeros
+    weights: Array  # (n,), from `counts_of`
+    with_copies: Array  # (n,)
+    least_noise: Array  # (m,)
+
+
+def standardized(rows: Array, center: Array, unit: Array) -> Arrays:
+    """Return the first three fields of a sample. Far cells are clipped, so no square overflows."""
+    xp = namespace(rows)
+    reach = float(xp.finfo(rows.dtype).max) ** 0.25
+
+    def for_rows(some: Array) -> Arrays:
+        gaps, cells = xp.isnan(some), within((some - center) / unit, reach)
+        return cells, xp.where(gaps, xp.zeros_like(cells), cells), ones_where(~gaps, some)
+
+    return by_rows(for_rows, rows)
+
+
+def _grid_steps(columns: Array, near: Array, n_rows: Array) -> Array:
+    """Return the least step between the `near` values of (c, n) columns, if most are repeated."""
+    xp, beyond = namespace(columns), namespace(columns).full_like(columns, math.inf)
+    ordered = xp.sort(xp.where(near, columns, beyond), axis=1, stable=False)
+    steps = xp.concat([ordered[:, 1:], beyond[:, :1]], axis=1) - ordered
+    is_step = (steps > 0) & (steps < math.inf)
+    count = xp.sum(ones_where(is_step, steps), axis=1)
+    on_grid = (count > 0) & (count < SETTINGS.grid_share * n_rows)
+    least = xp.min(xp.where(is_step, steps, beyond), axis=1)
+    return xp.where(on_grid, least, xp.zeros_like(count))
+
+
+class _ColumnSummary(NamedTuple):
+    center: Array
+    spread: Array
+    rounding: Array  # cells this close to the centre are tied with it
+    is_tied: Array
+    untied_share: Array
+    untied_count: Array
+    step: Array  # from `_grid_steps`
+
+
+def _summarized(weights: Array, repeats: Array, precision: float, columns: Array) -> Arrays:
+    xp = namespace(columns)
+    block = observed_cells(Block(transposed(columns.T), weights))
+    columns, present = block.columns, row_weights(block)
+    center = medians(columns, present)
+    deviations = xp.abs(columns - center[:, None])
+    rounding = SETTINGS.tie_epsilons * precision * xp.abs(center)
+    untied = present * ones_where(deviations > rounding[:, None], columns)
+    share = xp.sum(untied, axis=1) / or_one(xp.sum(present, axis=1))
+    tied = share < 1 - SETTINGS.tied_share
+    spread = middles(deviations, xp.where(tied[:, None], untied, present))[0]
+    if count_true(tied):
+        cap = -SETTINGS.cap_in_small_cells * quantiles(-deviations, untied, 0.9)
+        spread = xp.where(tied, xp.minimum(spread, cap), spread)
+    spread = xp.where(tied, spread, spread * MAD_TO_SIGMA)
+    near = (present > 0) & (deviations <= SETTINGS.reject * spread[:, None])
+    count, step = (
+        ones_where(untied > 0, columns) @ repeats,
+        _grid_steps(columns, near, xp.sum(repeats)),
+    )
+    return _ColumnSummary(center, spread, rounding, tied, share, count, step)
+
+
+def measure_units(
+    rows: Array, weights: Array, repeats: Array, precision: float, *, comparable: bool
+) -> ColumnUnits:
+    """Measure (n, m) rows with NaN by their medians and MADs, allowing for ties.
+
+    `repeats` says how many rows each stands for, `precision` is the machine epsilon that they were
+    given in, and `comparable` says that the columns' spreads are meant to be compared.
+    """
+    xp = namespace(rows)
+    summarize = functools.partial(_summarized, weights, repeats, precision)
+    center, own, rounding, tied, share, count, step = by_rows(summarize, rows.T)
+    varied, filled = count >= SETTINGS.least_untied_cells, share >= SETTINGS.doubtful_share
+    telling = ones_where((filled if count_true(filled) else varied) & (own > 0), own)
+    typical = or_one(middles(own[None, :], telling)[0])
+    if comparable:
+        cap = xp.where(filled, own, SETTINGS.cap_in_typical_units * typical)
+    else:
+        cap = xp.where(share >= SETTINGS.rare_share, own, SETTINGS.cap_in_other_units * typical)
+    # Among sparse counts, a column with one or two is sparse too.
+    is_sparse = 2 * count_true(tied & varied) > rows.shape[1]
+    constant = (own == 0) | (~varied & ~filled & (not is_sparse))
+    unit = xp.where(constant, xp.maximum(typical, rounding), xp.minimum(own, cap))
+
+    least = max(SETTINGS.least_noise, SETTINGS.least_noise_root_epsilons * epsilon(rows) ** 0.5)
+    exact = at_least(rounding / unit + 16 * precision, least)
+    coarse = xp.maximum(
+        SETTINGS.tied_noise * ones_where(tied, own), at_most(step / unit, 1.5) / math.sqrt(12)
+    )
+    return ColumnUnits(center, unit, xp.maximum(exact, coarse * ones_where(~constant, own)), exact)
+
+
+def rejected(sample: StandardSample) -> Array:
+    """Mark with ones the cells that are too far out to say even which way their row lies."""
+    return ones_where(abs(sample.values) > SETTINGS.reject, sample.values)
+
+
+def wrapped(sample: StandardSample) -> Array:
+    """Return the cells, shape (n, m), clipped, and with zeros for gaps and for rejected ones."""
+    xp, weights = namespace(sample.values), sample.weights
+    # Else the fullest columns would seem to vary most.
+    widths = or_one(xp.sqrt(weights @ sample.observed / xp.sum(weights)))
+    return within(sample.values, SETTINGS.clip) * (1 - rejected(sample)) / widths

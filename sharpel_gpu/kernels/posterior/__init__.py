@@ -1,0 +1,1 @@
+"""The posterior of each row's factors, given those of its cells that pass a screen."""
