@@ -1,10 +1,10 @@
 """The output folder: a run replaces what the same command wrote there, and nothing else."""
 
 import hashlib
+import json
 import os
 import sys
 import tempfile
-import time
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,7 +13,10 @@ from pathlib import Path
 
 from sharpel_gpu._support.files import atomic_path
 
-_NANOSECONDS = 10**9
+#: For each file that a run left in the folder: the command that wrote it, and its SHA-256.
+MANIFEST = ".sharpel-manifest.json"
+
+Manifest = dict[str, dict[str, str]]
 
 
 @contextmanager
@@ -29,7 +32,7 @@ def output_files(
     Earlier results are replaced only once every file is complete. A failed run leaves nothing.
     `outdated` names the files that `command` writes on other runs, and not on this one.
     """
-    for name in names:
+    for name in (*names, MANIFEST):
         _check_target(folder / name, inputs)
     created = list(takewhile(lambda level: not os.path.lexists(level), (folder, *folder.parents)))
     try:
@@ -42,20 +45,31 @@ def output_files(
                 f"Cannot write to the folder {folder} ({reason}). Choose another with -o."
             ) from error
         with ExitStack() as stack:
-            yield {name: stack.enter_context(atomic_path(folder / name)) for name in names}
+            # Entered first and so replaced last: until then, a new file counts as the user's.
+            listing = stack.enter_context(atomic_path(folder / MANIFEST))
+            paths = {name: stack.enter_context(atomic_path(folder / name)) for name in names}
+            yield paths
+            manifest = _read_manifest(folder)
+            written = {name: _entry(path, command) for name, path in paths.items()}
+            stale = [
+                name
+                for name in outdated
+                if _is_own(folder / name, command, manifest)
+                and not _is_input(folder / name, inputs)
+            ]
+            kept = {name: entry for name, entry in manifest.items() if name not in stale}
+            listing.write_text(json.dumps(kept | written, indent=2) + "\n", encoding="utf-8")
             for name in names:
-                _keep_if_foreign(folder / name, command)
+                if os.path.lexists(folder / name) and not _is_own(folder / name, command, manifest):
+                    _move_aside(folder / name, command)
     except BaseException:
         for level in created:
             with suppress(OSError):
                 level.rmdir()
         raise
-    for name in names:
-        _stamp(folder / name, command)
-    for path in (folder / name for name in outdated):
-        if _is_stamped(path, command) and not _is_input(path, inputs):
-            path.unlink()
-            warnings.warn(f"Removed {path}, which described the run just replaced.", stacklevel=1)
+    for path in (folder / name for name in stale):
+        path.unlink()
+        warnings.warn(f"Removed {path}, which described the run just replaced.", stacklevel=1)
 
 
 def _is_input(target: Path, inputs: Sequence[Path | None]) -> bool:
@@ -82,35 +96,38 @@ def _check_target(target: Path, inputs: Sequence[Path | None]) -> None:
         ) from error
 
 
-def _mark(path: Path, command: str, second: int) -> int:
-    """Return the time of change, in that second, that marks a file as written by `command`.
-
-    Its microseconds are a digest. That needs no list of files, and any edit removes the mark.
-    Where a file system or a copy rounds times, the file counts as foreign, and so is kept.
-    """
-    facts = f"{command} {path.name} {path.lstat().st_size} {second}"
-    digest = int.from_bytes(hashlib.blake2b(facts.encode(), digest_size=4).digest())
-    return second * _NANOSECONDS + 1000 * (1 + digest % 999_999)
-
-
-def _stamp(path: Path, command: str) -> None:
-    now = time.time_ns()
-    marks = (_mark(path, command, now // _NANOSECONDS - back) for back in (0, 1))
-    with suppress(OSError):
-        os.utime(path, ns=(now, next(mark for mark in marks if mark <= now)))
-
-
-def _is_stamped(path: Path, command: str) -> bool:
+def _read_manifest(folder: Path) -> Manifest:
+    """Return the folder's manifest. One that is lost or damaged vouches for no file."""
     try:
-        changed = path.lstat().st_mtime_ns
-    except OSError:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return manifest if isinstance(manifest, dict) else {}
+
+
+def _entry(path: Path, command: str) -> dict[str, str]:
+    with path.open("rb") as file:
+        return {"command": command, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+
+
+def _is_own(path: Path, command: str, manifest: Manifest) -> bool:
+    """Return whether `command` wrote this file, and it has not changed since."""
+    if path.is_symlink() or not path.is_file():
         return False
-    return changed == _mark(path, command, changed // _NANOSECONDS)
+    is_listed = path.name in manifest and manifest[path.name] == _entry(path, command)
+    return is_listed or _has_time_stamp(path, command)
 
 
-def _keep_if_foreign(path: Path, command: str) -> None:
-    if not os.path.lexists(path) or _is_stamped(path, command):
-        return
+def _has_time_stamp(path: Path, command: str) -> bool:
+    """Recognise the files of releases without a manifest, by a digest in their microseconds."""
+    status = path.stat()
+    second, nanoseconds = divmod(status.st_mtime_ns, 10**9)
+    facts = f"{command} {path.name} {status.st_size} {second}"
+    digest = int.from_bytes(hashlib.blake2b(facts.encode(), digest_size=4).digest())
+    return nanoseconds == 1000 * (1 + digest % 999_999)
+
+
+def _move_aside(path: Path, command: str) -> None:
     places = (path.with_stem(f"{path.stem}.kept-{number}") for number in count(1))
     aside = next(place for place in places if not os.path.lexists(place))
     path.rename(aside)

@@ -1,6 +1,8 @@
 """The commands, from arguments to files."""
 
 import json
+import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -13,12 +15,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu.cli import jobs, main
 from sharpel_gpu.cli.console import in_flags
+from sharpel_gpu.cli.folder import MANIFEST
 
 pytestmark = pytest.mark.usefixtures("no_report", "frame")
 
 
 def contents(folder):
-    return {path.name: path.read_bytes() for path in Path(folder).iterdir()}
+    return {
+        path.name: path.read_bytes() for path in Path(folder).iterdir() if path.name != MANIFEST
+    }
 
 
 def test_fit_writes_what_the_estimator_computes(sharpel, frame):
@@ -196,6 +201,32 @@ def test_only_a_commands_own_results_are_replaced(sharpel):
     sharpel(*transform)
     assert contents("out")["scores.kept-3.csv"] == edited
     assert len(contents("out")) == 7
+
+
+def test_a_copy_of_the_folder_is_still_the_commands_own(sharpel):
+    sharpel("fit", "data.csv", "-o", "out")
+    shutil.copytree("out", "copy", copy_function=shutil.copyfile)
+    assert "Warning" not in sharpel("fit", "data.csv", "-k", "1", "-o", "copy").stderr
+    assert contents("copy").keys() == contents("out").keys()
+
+
+@pytest.mark.parametrize("damage", ["{", "[]", '{"scores.csv": 3}'])
+def test_a_damaged_manifest_costs_no_file(sharpel, damage):
+    sharpel("fit", "data.csv", "-o", "out")
+    before = contents("out")
+    Path("out", MANIFEST).write_text(damage)
+    sharpel("fit", "data.csv", "-k", "1", "-o", "out")
+    assert contents("out")["scores.kept-1.csv"] == before["scores.csv"]
+
+
+def test_the_folder_of_a_release_without_a_manifest_is_accepted(sharpel):
+    Path("out").mkdir()
+    Path("out/scores.csv").write_text("row\n")
+    os.utime(
+        "out/scores.csv", ns=(0, 1_700_000_000_027_365_000)
+    )  # as that release marked this file
+    assert "Warning" not in sharpel("fit", "data.csv", "-o", "out").stderr
+    assert len(pd.read_csv("out/scores.csv")) == 60
 
 
 def test_no_report_leaves_no_outdated_one_but_keeps_the_users(sharpel):

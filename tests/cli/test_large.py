@@ -53,7 +53,7 @@ def test_a_table_on_disk_gives_the_in_memory_answer(sharpel, limit_memory, monke
     got = fit(sharpel, *arguments.split())
     assert "kept on disk" in got[2]
     assert_same(got, expected)
-    assert len(list(Path("out").iterdir())) == 4
+    assert len(list(Path("out").iterdir())) == 5  # with the manifest, and no scratch file
 
 
 @pytest.mark.usefixtures("no_report")
