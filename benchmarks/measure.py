@@ -149,9 +149,9 @@ def inspected(call: Callable[[], Any]) -> Work:
         work.origin_elements += columns.size * len(pivots)
         return clocked(cpu.origin_pulls, columns, pivots)
 
-    def sifted(own: Sieve, group: int, pivots: Any, traits: Any, rounds: Any, advance: Any) -> Any:
-        work.sifted_elements += 2 * own._panels[group][0].size * len(pivots) * (len(rounds) - 1)
-        result, seconds = _once(lambda: sieve(own, group, pivots, traits, rounds, advance))
+    def sifted(own: Sieve, pivots: Any, traits: Any, rounds: Any, advance: Any) -> Any:
+        work.sifted_elements += 2 * own._panels[0].size * len(pivots) * (len(rounds) - 1)
+        result, seconds = _once(lambda: sieve(own, pivots, traits, rounds, advance))
         work.sieve_seconds += seconds
         return result
 

@@ -13,8 +13,8 @@ DType: TypeAlias = Any
 Namespace: TypeAlias = Any
 
 
-#: Irrational, so that periodic data cannot line up with the points of `strata`.
-JITTER = (1 + math.sqrt(5)) / 2
+# Irrational, so that periodic data cannot line up with the points of `strata`.
+_JITTER = (1 + math.sqrt(5)) / 2
 
 _namespaces: dict[type, Namespace] = {}
 
@@ -109,7 +109,7 @@ def first_largest(values: Array) -> Array:
 def strata(count: int, like: Array) -> Array:
     """Return a point from each of `count` equal parts of [0, 1), in the dtype of `like`."""
     starts = namespace(like).astype(arange(count, like), like.dtype)
-    return (starts + starts * JITTER % 1.0) / max(count, 1)
+    return (starts + starts * _JITTER % 1.0) / max(count, 1)
 
 
 def or_one(divisor: Array) -> Array:

@@ -2,8 +2,7 @@
 
 import functools
 import importlib
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any
 
 import array_api_compat
 import numpy as np
@@ -11,8 +10,6 @@ import numpy as np
 from sharpel_gpu._support.arrays import Array, DType
 from sharpel_gpu.kernels.bracket.rules import Round
 from sharpel_gpu.kernels.posterior.records import Posterior, Screen, Whitened
-
-Kernel: TypeAlias = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 #: No kernel passes a term through more additions than this in the dtype of `columns` before the
 #: sum moves to the dtype of `slopes`. The screening margin rests on it (docs/method.md).
@@ -43,11 +40,6 @@ def cuda_programs() -> list[Any]:
     return [*TANGENTS.values(), MEDIAN, REGRESSION]
 
 
-def choose_kernel(columns: Array) -> Kernel:
-    """Return the fastest body of `tangents` for the library and device of `columns`."""
-    return _bodies("tangent", columns).tangents
-
-
 def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array]:
     """Evaluate f_pj(v) = Σ_i |v·x_ip − x_ij| and a subgradient, for many pairs (p, j) at once.
 
@@ -65,7 +57,7 @@ def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array
         Σ_i |r_i| and Σ_i s_i·x_ip, where r_i is the computed residual and s_i its sign. A zero
         residual may take either sign or none, so kernels can differ in the subgradient at a kink.
     """
-    return choose_kernel(columns)(columns, pivots, slopes)
+    return _bodies("tangent", columns).tangents(columns, pivots, slopes)
 
 
 def origin_pulls(columns: Array, pivots: Array) -> tuple[Array, float]:
@@ -203,41 +195,24 @@ def normalised(columns: Array, norms: Array, dtype: DType) -> Array:
     return _bodies("sweep", columns, has_cuda=False).normalised(columns, norms, dtype)
 
 
-def square_sums(columns: Array) -> Array:
-    """Return Σ_i x_ij², shape (m,), roughly: the order of the additions is not fixed."""
-    return _bodies("sweep", columns, has_cuda=False).square_sums(columns)
-
-
 def deflated(columns: Array, direction: Array) -> Array:
     """Remove from each row of (m, n) columns its part along a unit vector of shape (m,)."""
     return _bodies("sweep", columns, has_cuda=False).deflated(columns, direction)
 
 
-def drawn(columns: Array, by: Array, total: float, size: int, *, divide: bool) -> Array:
-    """Draw a block's share of `size` rows, each with a chance in proportion to its weight.
+def clipped(
+    columns: Array, by: Array, total: float, low: Array, high: Array, *, divide: bool
+) -> tuple[Array, Array]:
+    """Shorten a block's segments, by moving what lies outside a bracket onto its edge.
 
     Parameters
     ----------
     columns : array of shape (c, n), in the widest float
     by : array of shape (n,)
         Its sizes are the weights, which add up to `total` over all blocks.
+    low, high : arrays of shape (c,)
     divide : bool
         Whether the values are the ratios to `by`, and not the cells.
-
-    Returns
-    -------
-    values : array of shape (c, s)
-    """
-    body = _bodies("narrowing", columns, has_cuda=False)
-    return body.drawn(columns, by, total, size, divide=divide)
-
-
-def clipped(
-    columns: Array, by: Array, total: float, low: Array, high: Array, *, divide: bool
-) -> tuple[Array, Array]:
-    """Shorten the segments of `drawn`, by moving what lies outside a bracket onto its edge.
-
-    `low` and `high` have shape (c,).
 
     Returns
     -------

@@ -11,7 +11,7 @@ from sharpel_gpu.kernels.narrowing import cpu as cpu_narrowing
 from sharpel_gpu.kernels.narrowing import portable as portable_narrowing
 from sharpel_gpu.kernels.sweep import cpu as cpu_sweep
 from sharpel_gpu.kernels.sweep import portable as portable_sweep
-from sharpel_gpu.kernels.tangent import cpu, cpu_lookup, portable
+from sharpel_gpu.kernels.tangent import cpu, portable
 
 SHAPES = [(1, 1, 1), (7, 3, 2), (513, 5, 70), (1030, 18, 3), (40, 131, 9)]
 
@@ -61,26 +61,6 @@ def test_kernels_keep_to_their_rounding_error(body):
 
 
 @pytest.mark.parametrize(
-    ("n", "m", "b"),
-    [(1, 128, 32), (17, 131, 27), (48, 1030, 83), (1450, 130, 190), (2890, 129, 64)],
-)
-def test_pulls_that_are_looked_up_match_the_definition(rng, n, m, b):
-    columns, pivots = rng.integers(-4, 5, (m, n)).astype(np.float32), rng.integers(m, size=b)
-    assert cpu_lookup.pays(columns, b)
-    pulls, _ = cpu.origin_pulls(columns, pivots)
-    np.testing.assert_array_equal(pulls, columns[pivots] @ np.sign(columns).T)
-
-
-def test_pulls_that_are_looked_up_keep_to_their_rounding_error():
-    # The sum of a band of 24 rows vanishes when it is added to the first cell in float32.
-    columns = np.full((128, 20_000), 2.0**-24 / 25, np.float32)
-    columns[:, 0] = 1
-    exact = columns[0].sum(dtype=np.float64)
-    pulls, error = cpu.origin_pulls(columns, np.arange(32))
-    assert np.abs(exact - pulls).max() <= error * exact
-
-
-@pytest.mark.parametrize(
     ("triple", "features", "expected"),
     [
         ("x86_64-unknown-linux-gnu", "+avx,+avx2,+avx512f", "AVX-512"),
@@ -103,8 +83,6 @@ def test_the_compiled_sweeps_agree_with_the_portable(rng, n, m, b):
             getattr(each, name)(columns, *args) for each in (cpu_sweep, portable_sweep)
         )
         np.testing.assert_array_equal(found, expected, strict=True)
-    squares = [each.square_sums(columns) for each in (cpu_sweep, portable_sweep)]
-    np.testing.assert_allclose(*squares, rtol=1e-13)
     args = columns, rng.normal(size=(b, n)), rng.normal(size=(b, m))
     np.testing.assert_allclose(
         cpu_sweep.absolute_sums(*args), portable_sweep.absolute_sums(*args), rtol=1e-15
@@ -129,13 +107,3 @@ def test_clipped_segments_keep_their_weights_on_the_right_side(rng, body, n, div
         assert kept[j].sum() == weights.sum()
         for value in set(whole):
             assert kept[j, values[j] == value].sum() == weights[whole == value].sum()
-
-
-@pytest.mark.parametrize("body", [cpu_narrowing, portable_narrowing])
-def test_rows_are_drawn_in_proportion_to_their_weights(body):
-    by = np.array([0, -2.0, 0, 6, 2, 0])
-    columns = (by * np.arange(6))[None]
-    (found,) = body.drawn(columns, by, 20.0, 199, divide=True)  # This block has half of the weight.
-    np.testing.assert_allclose(np.bincount(found.astype(int), minlength=6), 10 * abs(by), atol=1)
-    assert set(found) == {1, 3, 4}
-    assert body.drawn(columns, 0 * by, 20.0, 199, divide=True).shape == (1, 0)

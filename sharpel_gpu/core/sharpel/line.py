@@ -18,7 +18,7 @@ from sharpel_gpu._support.arrays import (
     to_numpy,
 )
 from sharpel_gpu.core.sharpel.bounds import sum_of_others
-from sharpel_gpu.core.sharpel.screening import Screen, Screened
+from sharpel_gpu.core.sharpel.screening import PivotScreen, Screened
 from sharpel_gpu.core.sharpel.sifting import sift
 from sharpel_gpu.core.sharpel.solve import SparseSolver, pivots_per_batch, solve_pivots
 
@@ -73,7 +73,7 @@ class Contest:
             usable = usable & search.eligible
         (self._candidates,) = xp.nonzero(usable)
         self._tolerances = to_numpy(tolerances)
-        self._screen = Screen(table, norms, tolerances, repeated=repeated)
+        self._screen = PivotScreen(table, norms, tolerances, repeated=repeated)
         self._sparse, self._repeated = SparseSolver(table, norms), repeated
         self.thresholds = self._sparse.thresholds
 

@@ -23,9 +23,8 @@ _FEW_SURVIVORS = 3
 # After a block of at least so many pivots in which none was dropped, only one block in so many is
 # screened, until that changes.
 _LEAST_TO_JUDGE, _PROBE_EVERY = 16, 5
-# The kernels take pivots in fours, and the CPU's pulls best in 32s. A block is rounded to the
-# largest of these of which it can fill such a share.
-_PIVOT_MULTIPLES, _LEAST_FILL = (32, 4, 1), 0.8
+# The kernels take pivots in fours.
+_PIVOT_MULTIPLE = 4
 # The pairs in a block, and the most that it may grow to, so as to read tall data less often.
 _PAIRS_IN_CACHE, _PAIRS_OUT_OF_CACHE = 2**17, 2**18
 # The pairs in progress on all threads together, in budgets of the table. It bounds the memory.
@@ -148,7 +147,7 @@ class _Race:
         self._finished, self._parked = [(pivots[:0], self._tolerances[:0])], None
         self._is_futile = False
         count = pivots.shape[0]
-        unit = next(each for each in _PIVOT_MULTIPLES if block_size >= _LEAST_FILL * each)
+        unit = _PIVOT_MULTIPLE if block_size >= _PIVOT_MULTIPLE else 1
         blocks = even_slices(-(-count // unit), block_size // unit if block_size < count else count)
 
         def screen(index: int) -> None:
@@ -188,7 +187,7 @@ class _Race:
                 block_size //= 2
 
 
-class Screen:
+class PivotScreen:
     """Drops pivots that cannot win: in float32 first, then in float64 if several are left.
 
     Parameters

@@ -4,7 +4,7 @@ They cost far less than a race's, and leave it only the close pivots. docs/metho
 margin.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +26,6 @@ _LEAST_PIVOTS, _LEAST_ROWS = 128, 12
 _MOST_ROWS = 2**14
 # The rounds that each stage gives the pivots that are still open. It starts them afresh.
 _STAGES = (1, 2, 4)
-# A pivot is left as soon as some groups of columns rule it out. Each group costs a copy of it.
-_LEAST_GROUP, _MOST_GROUPS = 384, 8
 _PROBED_COLUMNS, _PROBED_PIVOTS = 48, 12
 # If so many rounds leave more than this share of the pivots open, they are too close to sift.
 _PROBE_ROUNDS, _MOST_OPEN = 2, 0.5
@@ -41,13 +39,6 @@ class Sifted(NamedTuple):
     favourite: int
 
 
-def _groups_of(norms: np.ndarray, panel: int) -> list[np.ndarray]:
-    """Cut the columns, the largest first, into groups of whole panels."""
-    count, order = min(max(len(norms) // _LEAST_GROUP, 1), _MOST_GROUPS), np.argsort(-norms)
-    length = panel * -(-len(norms) // (panel * count))
-    return [order[first : first + length] for first in range(0, len(norms), length)]
-
-
 class RoughBounds:
     """The best bounds so far on each pivot of a NumPy table, given its columns' `norms`.
 
@@ -55,8 +46,6 @@ class RoughBounds:
     ----------
     floors, guesses : arrays of shape (m,)
         Proven lower bounds on the objectives, and values that are unlikely to be below them.
-    groups : range
-        The groups of columns, whose parts of an objective are bounded one by one.
     """
 
     def __init__(self, table: Table, norms: np.ndarray, penalty: float) -> None:
@@ -65,9 +54,7 @@ class RoughBounds:
         coarse = rounding.Rounded(
             *by_whole_columns(table, lambda which: rounding.rounded(table.gather(which)))
         )
-        members = _groups_of(norms, cpu.LANES)
-        self.groups = range(len(members))
-        self._sieve, self._n_rows = cpu.Sieve(coarse, members), table.n_rows
+        self._sieve, self._n_rows = cpu.Sieve(coarse), table.n_rows
         penalties = relative_penalties(penalty, or_one(coarse.norms))
         strides = strides_of(coarse.squares / or_one(coarse.sizes) ** 2, table.n_rows)
         self._traits = np.stack([penalties, np.full_like(norms, cpu.PULL_ERROR), strides], axis=1)
@@ -75,33 +62,20 @@ class RoughBounds:
         self._errors = coarse.errors / or_one(norms) + cpu.ARITHMETIC_ERROR
         self._margins = sum_of_others(coarse.errors) + self._errors * sum_of_others(norms)
         self._is_usable = coarse.sizes > 0
-        # What each group adds to each pivot's objective: at least nothing, and at most its norms.
-        self._lower, self._upper = np.zeros((2, len(members), len(norms)))
-        for upper, group in zip(self._upper, members, strict=True):
-            upper[:], upper[group] = norms[group].sum(), sum_of_others(norms[group])
-        self._add_groups()
-
-    def _add_groups(self) -> None:
-        self.floors = (self._lower.sum(axis=0) - self._margins) / (1 + self._errors)
-        self.guesses = self._upper.sum(axis=0)
+        self.floors, self.guesses = -self._margins, sum_of_others(norms)
 
     def take(
-        self,
-        pivots: np.ndarray,
-        rounds: int,
-        groups: Sequence[int] | None = None,
-        advance: Callable[[float], None] = ignore,
+        self, pivots: np.ndarray, rounds: int, advance: Callable[[float], None] = ignore
     ) -> None:
-        """Bound some pivots by their tangents at zero and `rounds` more, in `groups` or in all."""
+        """Bound some pivots by their tangents at zero and `rounds` more."""
         pivots = pivots[self._is_usable[pivots]]
         if not len(pivots):
             return
         schedule = [round_of(index, 0.0, self._n_rows) for index in (0, *range(rounds))]
-        for group in self.groups if groups is None else groups:
-            lower, upper = self._sieve(group, pivots, self._traits[pivots], schedule, advance)
-            self._lower[group, pivots] = np.fmax(self._lower[group, pivots], lower)
-            self._upper[group, pivots] = np.fmin(self._upper[group, pivots], upper)
-        self._add_groups()
+        lower, upper = self._sieve(pivots, self._traits[pivots], schedule, advance)
+        floors = (lower - self._margins[pivots]) / (1 + self._errors[pivots])
+        self.floors[pivots] = np.fmax(self.floors[pivots], floors)
+        self.guesses[pivots] = np.fmin(self.guesses[pivots], upper)
 
     def open_among(self, pivots: np.ndarray) -> np.ndarray:
         """Return the pivots that may yet beat the best guess."""
@@ -124,19 +98,6 @@ def _pivots_differ(table: Table, norms: np.ndarray, pivots: np.ndarray, penalty:
     return bool(np.mean((bounds.floors * growth)[probed] <= second) <= _MOST_OPEN)
 
 
-def _first_stage(bounds: RoughBounds, pivots: np.ndarray, advance: Callable[[float], None]) -> None:
-    """Give every pivot its first rounds, and the leaders more, for a close guess of the best."""
-    count = len(bounds.groups)
-    for group in bounds.groups:
-
-        def report(share: float, done: int = group) -> None:
-            advance((done + share) / count)
-
-        bounds.take(bounds.open_among(pivots) if group else pivots, _STAGES[0], [group], report)
-        if group in (0, count - 1):
-            bounds.take(bounds.leaders(pivots), _STAGES[-1])
-
-
 def sift(
     table: Table, norms: Array, pivots: Array, penalty: float, advance: Callable[[float], None]
 ) -> Sifted | None:
@@ -148,12 +109,12 @@ def sift(
     if not _pivots_differ(table, norms, pivots, penalty):
         return None
     bounds = RoughBounds(table, norms, penalty)
-    _first_stage(bounds, pivots, advance)
+    bounds.take(pivots, _STAGES[0], advance)
+    bounds.take(bounds.leaders(pivots), _STAGES[-1])  # for a close guess of the best
     for rounds in _STAGES[1:]:
         left = bounds.open_among(pivots)
         if len(left) <= 1 or (rounds > _PROBE_ROUNDS and len(left) > _MOST_OPEN * len(pivots)):
             break
         pivots = left
-        for group in bounds.groups:
-            bounds.take(bounds.open_among(pivots), rounds, [group])
+        bounds.take(pivots, rounds)
     return Sifted(bounds.floors, int(bounds.leaders(pivots)[0]))

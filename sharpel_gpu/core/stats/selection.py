@@ -30,10 +30,11 @@ from sharpel_gpu._support.arrays import (
     full,
     namespace,
     or_one,
+    strata,
     to_numpy,
 )
 from sharpel_gpu.core.stats.median import segment_medians
-from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
+from sharpel_gpu.kernels.median.weights import WHOLE, integer_weights, tie_slack
 
 # Up to this many rows, sorting whole columns is as quick.
 _LEAST_ROWS_TO_BRACKET = 1024
@@ -110,8 +111,14 @@ def _read(block: Block, segments: Segments, which: slice) -> Arrays:
 
 
 def _sample(block: Block, segments: Segments, which: slice, size: int) -> Arrays:
-    columns, by, divide = block.columns[which, :], segments.by(block), segments.pivot is not None
-    return (kernels.drawn(columns, by, segments.total, size, divide=divide),)
+    """Draw a block's share of `size` rows, each with a chance in proportion to its weight."""
+    xp = namespace(block.columns)
+    cumulative = xp.cumulative_sum(integer_weights(segments.weights(block), segments.total))
+    weight = int(cumulative[-1])
+    targets = xp.astype(strata(-(-weight * size // WHOLE), block.columns) * float(weight), xp.int64)
+    rows = xp.searchsorted(cumulative[:-1], targets, side="right")
+    cells = xp.take(block.columns[which, :], rows, axis=1)
+    return (cells if segments.pivot is None else ratios(cells, xp.take(segments.by(block), rows)),)
 
 
 def _weight_where(mask: Array, weights: Array) -> Array:

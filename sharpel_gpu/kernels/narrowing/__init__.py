@@ -1,1 +1,1 @@
-"""The bodies of `kernels.drawn` and `kernels.clipped`, which narrow a tall table's medians."""
+"""The bodies of `kernels.clipped`, which narrows a tall table's medians."""

@@ -1,10 +1,7 @@
-"""Sample and clip segments in Numba, in one pass each and with no copy of the ratios."""
-
-import math
+"""Clip segments in Numba, in one pass and with no copy of the ratios."""
 
 import numpy as np
 
-from sharpel_gpu._support.arrays import JITTER
 from sharpel_gpu.kernels.jit import compiled, frozen
 from sharpel_gpu.kernels.median.packing import add_weights, as_doubles, pack, total_weight
 from sharpel_gpu.kernels.median.weights import WHOLE
@@ -13,41 +10,6 @@ from sharpel_gpu.kernels.vectors import AHEAD, LANES, four, load, pointer, prefe
 # A bracket seldom holds more of the cells than this, so there is room for all only if it does.
 _USUAL_SHARE = 0.25
 _EDGES = 2
-
-
-@compiled
-def _draw(
-    columns: np.ndarray,
-    by: np.ndarray,
-    step: float,
-    divide: bool,
-    rows: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    """Draw a row from each `step` of the weight."""
-    row, passed = 0, abs(by[0])
-    for stratum in range(rows.size):
-        jitter = stratum * JITTER
-        target = (stratum + jitter - math.floor(jitter)) * step
-        while passed <= target and row + 1 < by.size:
-            row += 1
-            passed += abs(by[row])
-        rows[stratum] = row
-    for j in range(columns.shape[0]):
-        for at in range(rows.size):
-            row = rows[at]
-            found[j, at] = columns[j, row] / (by[row] if divide and by[row] else 1.0)
-
-
-def drawn(
-    columns: np.ndarray, by: np.ndarray, total: float, size: int, *, divide: bool
-) -> np.ndarray:
-    """Evaluate the primitive; see `sharpel_gpu.kernels.drawn`."""
-    weight = float(np.abs(by).sum())
-    count = math.ceil(weight / total * size)
-    found, rows = np.empty((len(columns), count)), np.empty(count, np.int64)
-    _draw(frozen(columns), frozen(by), weight / max(count, 1), divide, rows, found)
-    return found
 
 
 @compiled

@@ -1,19 +1,7 @@
-"""Sample and clip segments on the array API: for any back end, and the reference."""
+"""Clip segments on the array API: for any back end, and the reference."""
 
-from sharpel_gpu._support.arrays import Array, arange, namespace, or_one, strata
-from sharpel_gpu.kernels.median.weights import WHOLE, integer_weights
-
-
-def drawn(columns: Array, by: Array, total: float, size: int, *, divide: bool) -> Array:
-    """Evaluate the primitive; see `sharpel_gpu.kernels.drawn`."""
-    xp = namespace(columns)
-    cumulative = xp.cumulative_sum(integer_weights(xp.abs(by), total), axis=0)
-    weight = int(cumulative[-1])
-    count = -(-weight * size // WHOLE)
-    targets = xp.astype(strata(count, by) * float(weight), xp.int64)
-    rows = xp.searchsorted(cumulative[:-1], targets, side="right")
-    cells = xp.take(columns, rows, axis=1)
-    return cells / or_one(xp.take(by, rows)) if divide else cells
+from sharpel_gpu._support.arrays import Array, arange, namespace, or_one
+from sharpel_gpu.kernels.median.weights import integer_weights
 
 
 def clipped(

@@ -31,7 +31,7 @@ _REACH = float(np.finfo(np.float64).max) ** 0.25
 _STRIP = 2 * LANES
 
 
-class _Model(NamedTuple):
+class _PaddedModel(NamedTuple):
     """`Whitened`, padded. `width` is the padded m, and `stride` the padded q."""
 
     center: Pointer
@@ -98,7 +98,7 @@ def _trust_within(row: _Row, width: int, limit: float) -> None:
 
 
 @inner
-def _gather_precision(model: _Model, row: _Row, count: float) -> None:
+def _gather_precision(model: _PaddedModel, row: _Row, count: float) -> None:
     """Fill the upper triangle of `roots`, from the trusted cells or the others: the fewer."""
     size, stride, subtracts = model.size, model.stride, 2 * count > model.n_columns
     for at in range(0, size * stride, LANES):
@@ -132,7 +132,7 @@ def _invert_cholesky(roots: Pointer, size: int, stride: int) -> None:
 
 
 @inner
-def _solve(model: _Model, row: _Row) -> float:
+def _solve(model: _PaddedModel, row: _Row) -> float:
     """Find the factors, and return their squared length."""
     for a in range(model.size):
         loadings, first, second = pointer(model.loadings, a * model.width), four(0.0), four(0.0)
@@ -158,7 +158,9 @@ def _solve(model: _Model, row: _Row) -> float:
 
 
 @inner
-def _condition(model: _Model, row: _Row, count: float, fitted: float, screen: Screen) -> float:
+def _condition(
+    model: _PaddedModel, row: _Row, count: float, fitted: float, screen: Screen
+) -> float:
     """Find the residuals and predictions. Return the worst trusted one, in cut-offs."""
     _gather_precision(model, row, count)
     _invert_cholesky(row.roots, model.size, model.stride)
@@ -199,7 +201,7 @@ def _condition(model: _Model, row: _Row, count: float, fitted: float, screen: Sc
 
 
 @inner
-def _screen(model: _Model, row: _Row, fitted: float, screen: Screen) -> float:
+def _screen(model: _PaddedModel, row: _Row, fitted: float, screen: Screen) -> float:
     """Revise the trust until it stays, and return the number of trusted cells."""
     step = 0
     while True:
@@ -221,7 +223,7 @@ def _screen(model: _Model, row: _Row, fitted: float, screen: Screen) -> float:
 
 
 @inner
-def _from_scratch(model: _Model, row: _Row, fitted: float, screen: Screen) -> None:
+def _from_scratch(model: _PaddedModel, row: _Row, fitted: float, screen: Screen) -> None:
     count = _count_within(row.sizes, model.width, 1.0, math.inf)
     _trust_within(row, model.width, _start_limit(row.sizes, model.width, count, screen))
     if (
@@ -245,7 +247,7 @@ def _posterior(
 ) -> None:
     (columns, loadings, by_column, precision), (cells, small) = arrays, room
     (size, width), stride, n_columns = loadings.shape, by_column.shape[1], rows.shape[1]
-    model = _Model(
+    model = _PaddedModel(
         *(pointer(columns, 0), pointer(columns, width)),
         *(pointer(columns, 2 * width), pointer(columns, 3 * width)),
         *(pointer(loadings, 0), pointer(by_column, 0), pointer(precision, 0)),

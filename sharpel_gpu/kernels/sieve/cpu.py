@@ -143,24 +143,20 @@ def _interleaved(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 class Sieve:
-    """Bounds what each of `groups` of a rounded table's columns adds to a pivot's objective."""
+    """Bounds the objectives of a rounded table's pivots."""
 
-    def __init__(self, table: Rounded, groups: list[np.ndarray]) -> None:
+    def __init__(self, table: Rounded) -> None:
         self._words, self._unit = table.words, table.norms.max() or 1.0
         inverses = (table.sizes > 0) / np.maximum(table.sizes, 1)
         weights = table.norms / self._unit
         weights[weights < _LEAST_WEIGHT] = 0
         figures = table.sizes, inverses, table.totals, weights, np.arange(len(weights))
         self._figures = np.stack(figures, axis=1, dtype=np.float32)
-        self._panels = [
-            (_interleaved(table.words[group], LANES), _interleaved(self._figures[group], LANES))
-            for group in groups
-        ]
+        self._panels = _interleaved(table.words, LANES), _interleaved(self._figures, LANES)
         self._loop = sieve_loop(simd.PLANS[simd.host_plan_name()].bits)
 
     def __call__(
         self,
-        group: int,
         pivots: np.ndarray,
         traits: np.ndarray,
         rounds: list[Round],
@@ -171,7 +167,7 @@ class Sieve:
         `traits` has shape (b, 3). The first of `rounds` takes the tangents at slope zero.
         `advance` is told the share of the work that is done.
         """
-        n_panels, steps, _ = self._panels[group][0].shape
+        n_panels, steps, _ = self._panels[0].shape
         n_tiles, schedule = -(-len(pivots) // TILE_PIVOTS), frozen(np.array(rounds), np.float32)
         filled = np.minimum(np.arange(n_tiles * TILE_PIVOTS), len(pivots) - 1)
         pivots = pivots[filled]
@@ -182,7 +178,7 @@ class Sieve:
             tiles = _interleaved(self._words[pivots[some]], TILE_PIVOTS)
             bounds = aligned_zeros((len(tiles) * TILE_PIVOTS, 2, LANES), np.float32)
             room = aligned_empty((3 + _FIELDS, TILE_PIVOTS, LANES), np.float32)
-            self._loop(*self._panels[group], tiles, own[some], schedule, bounds, room)
+            self._loop(*self._panels, tiles, own[some], schedule, bounds, room)
             advance(part.stop / n_tiles)
             return bounds.sum(axis=2, dtype=np.float64)
 

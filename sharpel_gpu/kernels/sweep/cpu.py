@@ -96,11 +96,6 @@ def normalised(columns: np.ndarray, norms: np.ndarray, dtype: DType) -> np.ndarr
     return result
 
 
-def square_sums(columns: np.ndarray) -> np.ndarray:
-    """Evaluate the primitive; see `sharpel_gpu.kernels.square_sums`."""
-    return np.einsum("ji,ji->j", columns, columns)  # A few matrix products would hold the GIL.
-
-
 @compiled
 def _deflate(
     columns: np.ndarray,

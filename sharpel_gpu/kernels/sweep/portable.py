@@ -20,12 +20,6 @@ def normalised(columns: Array, norms: Array, dtype: DType) -> Array:
     return xp.concat([columns, full((n_columns, -n_rows % ROW_MULTIPLE), 0.0, columns)], axis=1)
 
 
-def square_sums(columns: Array) -> Array:
-    """Evaluate the primitive; see `sharpel_gpu.kernels.square_sums`."""
-    xp = namespace(columns)
-    return xp.sum(xp.square(columns), axis=1)
-
-
 def deflated(columns: Array, direction: Array) -> Array:
     """Evaluate the primitive; see `sharpel_gpu.kernels.deflated`."""
     # No matrix product: its rounding would depend on how the rows are split into blocks.

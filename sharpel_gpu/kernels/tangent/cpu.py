@@ -16,7 +16,6 @@ from sharpel_gpu._execution.threads import has_spare_threads, parallel_map
 from sharpel_gpu.kernels import ROW_MULTIPLE, SUMMATION_DEPTH, simd
 from sharpel_gpu.kernels.jit import compiled, frozen, padded
 from sharpel_gpu.kernels.simd import TILE_PAIRS, TILE_PIVOTS, Plan, add_signed_sums, add_tangents
-from sharpel_gpu.kernels.tangent import cpu_lookup
 from sharpel_gpu.kernels.vectors import LANES, pointer, prefetch, store
 
 # Adding up 16 lanes takes four more additions, which keeps within SUMMATION_DEPTH.
@@ -203,8 +202,6 @@ def origin_pulls(
     plan = plan or simd.PLANS[simd.host_plan_name()]
     columns = _whole_vectors(columns)
     error = (SUMMATION_DEPTH + 2) * float(np.finfo(columns.dtype).eps) / 2
-    if cpu_lookup.pays(columns, len(pivots)):
-        return cpu_lookup.pulls_of(columns, frozen(pivots, np.int64)), error
     accumulate, pulls = origin_loop(*plan), np.zeros((len(pivots), len(columns)))
     starts = np.zeros(len(pivots) + -len(pivots) % TILE_PIVOTS, np.int64)
     starts[: len(pivots)] = pivots * columns.shape[1]

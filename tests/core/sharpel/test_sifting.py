@@ -52,7 +52,6 @@ def test_rough_bounds_allow_for_cells_that_rounding_moves():
 @pytest.mark.parametrize("plan", ["AVX-512", "AVX2", "NEON"])
 def test_rough_bounds_close_in_at_every_vector_width(monkeypatch, plan):
     monkeypatch.setattr(simd, "host_plan_name", lambda: plan)
-    monkeypatch.setattr(sifting, "_LEAST_GROUP", 12)
     X = heavy_tailed(np.random.default_rng(0), 301, 37)
     found = [floors_of(X, penalty, 8) for penalty in (0.0, 60.0)]
     monkeypatch.undo()
@@ -84,7 +83,6 @@ def test_a_sifted_table_gives_the_line_that_sorting_does(monkeypatch, kind, pena
     X = draw(kind, 7, 45, 50)
     penalty = float(penalty_share * np.median(np.abs(X).sum(axis=0)))
     monkeypatch.setattr(sifting, "_LEAST_PIVOTS", 2)
-    monkeypatch.setattr(sifting, "_LEAST_GROUP", 16)
     monkeypatch.setattr(sifting, "_MOST_OPEN", 1.0)  # Sift also where it does not pay.
     expected = fit_line(X, penalty=penalty, screen=False)
     assert_same_line(fit_line(X, penalty=penalty, n_threads=3), expected)
@@ -102,35 +100,14 @@ def test_the_first_of_tied_pivots_wins_whichever_is_the_favourite(rng, monkeypat
 
 
 def test_sifting_leaves_few_pivots_and_changes_no_component(rng, monkeypatch):
-    X, raced, screen = heavy_tailed(rng, 80, 400), [], line.Screen.__call__
+    X, raced, screen = heavy_tailed(rng, 80, 400), [], line.PivotScreen.__call__
     expected = SharpElPCA(3, screen=False).fit(X)
     monkeypatch.setattr(
-        line.Screen, "__call__", lambda *args: raced.append(len(args[1])) or screen(*args)
+        line.PivotScreen, "__call__", lambda *args: raced.append(len(args[1])) or screen(*args)
     )
     np.testing.assert_array_equal(SharpElPCA(3).fit(X).components_, expected.components_)
     assert len(raced) == 3
     assert max(raced) < 20
-
-
-def test_a_pivot_is_left_once_some_columns_rule_it_out(rng, monkeypatch):
-    X = np.hstack([9 * np.outer(rng.normal(size=60), rng.normal(size=32)), np.zeros((60, 128))])
-    X += rng.normal(size=X.shape)
-    table, counts, take = LocalTable.from_rows(X), [], sifting.RoughBounds.take
-
-    def counted(bounds, pivots, rounds, groups=None, *advance):
-        if groups and rounds == 1:
-            counts.append(len(pivots))
-        take(bounds, pivots, rounds, groups, *advance)
-
-    monkeypatch.setattr(sifting, "_LEAST_GROUP", 32)
-    monkeypatch.setattr(sifting, "_MOST_OPEN", 1.0)
-    monkeypatch.setattr(sifting.RoughBounds, "take", counted)
-    found = sifting.sift(table, norms := column_norms(table), np.arange(160), 0.0, lambda _: None)
-    exact = solve_pivots(table, list(range(160)), norms, 0.0, bracket=False)[1]
-    assert counts[0] == 160
-    assert counts[-1] <= 32
-    assert np.all(found.floors <= exact)
-    assert found.favourite == np.argmin(exact)
 
 
 def test_close_pivots_are_not_sifted(rng):

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sharpel_gpu import weighted_median
-from sharpel_gpu._execution.table import LocalTable
+from sharpel_gpu._execution.table import Block, LocalTable
 from sharpel_gpu._support.arrays import to_numpy
 from sharpel_gpu.core.stats import selection
 from sharpel_gpu.core.stats.columns import column_medians
@@ -86,3 +86,13 @@ def test_a_bracket_that_misses_is_noticed(xp, rng, monkeypatch):
     found = column_medians(LocalTable.from_rows(xp.asarray(X)))
     assert full_sorts
     np.testing.assert_array_equal(to_numpy(found), np.median(X, axis=0))
+
+
+def test_rows_are_drawn_in_proportion_to_their_weights():
+    by = np.array([0, -2.0, 0, 6, 2, 0])
+    columns = np.stack([by * np.arange(6), by])
+    segments = selection.Segments(20.0, pivot=1)  # This block has half of the weight.
+    (found,) = selection._sample(Block(columns), segments, slice(0, 1), 199)[0]
+    np.testing.assert_allclose(np.bincount(found.astype(int), minlength=6), 10 * abs(by), atol=1)
+    assert set(found) == {1, 3, 4}
+    assert selection._sample(Block(0 * columns), segments, slice(0, 1), 199)[0].shape == (1, 0)
