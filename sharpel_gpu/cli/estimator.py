@@ -9,6 +9,7 @@ from click.core import ParameterSource
 
 from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu._execution.devices import requested_gpu
+from sharpel_gpu.cli.patience import announce_long_fit
 from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import naming_rows
 from sharpel_gpu.cli.wording import counted
@@ -72,6 +73,8 @@ def fit(model: Model, table: NamedTable, chunks: Any, components: int | float | 
         raise ValueError("--refine l1 needs the table in memory. Try --refine trim.")
     model.set_params(n_components=_component_count(components, table, model))
     allow_gaps(model, table)
+    if isinstance(model, SharpElPCA) and chunks is None:
+        announce_long_fit(model, (table.n_rows, len(table.columns)))
     # In a frame, so that the estimator's cautions name the columns.
     values = (
         pd.DataFrame(table.values, columns=table.columns, copy=False) if chunks is None else chunks
