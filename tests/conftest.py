@@ -74,6 +74,13 @@ def _screen_small_tables_too(monkeypatch):
     monkeypatch.setattr("sharpel_gpu.core.sharpel.screening._LEAST_RATIOS", 0)
 
 
+@pytest.fixture(autouse=True)
+def _compile_for_small_tables_too(request, monkeypatch):
+    """Or few tests would reach the Numba bodies. array-api-strict reaches the portable ones."""
+    if not request.node.get_closest_marker("uncompiled"):
+        monkeypatch.setattr("sharpel_gpu._execution.costs._SMALL_VALUES", 0)
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)

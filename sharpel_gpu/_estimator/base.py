@@ -108,13 +108,16 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def _map(self, source: Source, row_map: RowMap) -> Array:
         self._check_options()
+        # From the fitted record, so that a model which was saved and loaded chooses alike.
+        known = (vars(self).get(name) or 0 for name in ("_in_sample_rows", "_pattern_n_rows"))
+        row_map = row_map._replace(training_rows=int(max(known)))
         return source.map_rows(row_map, Placement(self.device, self.n_threads))
 
     def _check_same_namespace(self, X: Any) -> None:
         """Keep scikit-learn's rule for its array-API mode. Outside that mode, any input will do."""
         fitted = self.components_
         if not isinstance(fitted, np.ndarray) and not (
-            type(X) is type(fitted) and device_of(X) == device_of(fitted)
+            isinstance(X, type(fitted)) and device_of(X) == device_of(fitted)
         ):
             raise ValueError(
                 f"Inputs passed to {type(self).__name__}.transform() must use the same namespace "

@@ -7,15 +7,21 @@ from sharpel_gpu._execution import batches
 
 #: To import CuPy, start CUDA and load cached kernels.
 START_SECONDS = 1.0
+# An allowance for the launches and waits of a job of any size, of which a fit has thousands.
+_LAUNCH_SECONDS = 0.1
 # To copy a value to the card from pageable memory.
 _COPY_SECONDS = 2e-9
 
 # One core's time for a line, for each row and pair of columns.
 _PAIR_SECONDS = 0.3e-9
+# However few its rows, a pair costs as much as so many.
+_LEAST_PAIR_ROWS = 30
 # The share of a job that more threads do not shorten.
 _SERIAL_SHARE = 0.1
 # No sample of a robust fit has more.
 _SAMPLE_ROWS = 2048
+# NumPy alone does a job within both limits sooner than Numba loads, let alone compiles.
+_SMALL_VALUES, _SMALL_SECONDS = 2**14, 5e-3
 
 
 class Job(NamedTuple):
@@ -28,6 +34,7 @@ class Job(NamedTuple):
     n_components: int = 1  #: For a row map, the columns of its result.
     refine: str | None = None
     impute: bool = False
+    training_rows: int = 0  #: For a row map, those of the model.
 
 
 class _Cost(NamedTuple):
@@ -69,15 +76,27 @@ def _cost(job: Job) -> _Cost:
 
 def cpu_seconds(job: Job, threads: int) -> float:
     """Estimate the time on the CPU, within a factor of a few."""
-    cost = _cost(job)
-    each = cost.lines * job.shape[-1] * _PAIR_SECONDS + cost.score_seconds
-    one_core = math.prod(job.shape) * (job.n_components * each + cost.value_seconds)
+    cost, (n_rows, n_columns) = _cost(job), (math.prod(job.shape[:-1]), job.shape[-1])
+    lines = cost.lines * max(n_rows, _LEAST_PAIR_ROWS) * n_columns**2 * _PAIR_SECONDS
+    values = n_rows * n_columns * (job.n_components * cost.score_seconds + cost.value_seconds)
+    one_core = job.n_components * lines + values
     return one_core * (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / threads)
 
 
-def start_seconds(job: Job) -> float:
-    """Estimate the time until a GPU with cached kernels has host data, and can begin."""
-    return START_SECONDS + math.prod(job.shape) * _COPY_SECONDS
+def is_small(job: Job) -> bool:
+    """Say whether a job on the CPU should compile nothing.
+
+    A large table's model has paid for compiling, and may be asked about one row after another.
+    """
+    rows = max(math.prod(job.shape[:-1]), job.training_rows)
+    whole = job._replace(shape=(rows, job.shape[-1]))
+    return math.prod(whole.shape) <= _SMALL_VALUES and cpu_seconds(whole, 1) <= _SMALL_SECONDS
+
+
+def start_seconds(job: Job, *, is_running: bool) -> float:
+    """Estimate what a GPU with cached kernels spends on host data, beside the work itself."""
+    copying = math.prod(job.shape) * _COPY_SECONDS
+    return (0.0 if is_running else START_SECONDS) + _LAUNCH_SECONDS + copying
 
 
 def compile_seconds(job: Job) -> float:

@@ -16,6 +16,9 @@ import dask.array as da
 import dask.local
 import dask.threaded
 import numpy as np
+from dask.core import flatten
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 
 from sharpel_gpu._execution.batches import even_slices, free_device_bytes
 from sharpel_gpu._execution.devices import beside, has_gpu, requested_gpu
@@ -46,6 +49,10 @@ def with_whole_rows(data: da.Array) -> da.Array:
 
 def delayed_chunks(data: da.Array) -> list[Any]:
     """Return a task for each chunk, with the steps that make it fused."""
+    if not hasattr(data, "to_delayed"):  # as with the setting array.query-planning
+        planned: Any = data.optimize()  # type: ignore[attr-defined]
+        graph = HighLevelGraph.from_collections(planned.name, dict(planned.dask))
+        return [Delayed(key, graph, layer=planned.name) for key in flatten(planned.__dask_keys__())]
     # One layer has nothing to fuse. If it is persisted, Dask 2025.1 would put keys for its chunks.
     return list(data.to_delayed(optimize_graph=len(data.dask.layers) > 1).ravel())
 

@@ -13,10 +13,11 @@ import numpy as np
 
 from sharpel_gpu._execution import costs, gpus
 from sharpel_gpu._execution.batches import free_device_bytes
+from sharpel_gpu._execution.compiling import compiling
 from sharpel_gpu._execution.costs import Job
 from sharpel_gpu._execution.gpus import gpu_problem
 from sharpel_gpu._execution.threads import default_thread_count, using_threads
-from sharpel_gpu._support.arrays import Array, cuda_tensor_gpu, to_numpy, upload
+from sharpel_gpu._support.arrays import Array, cuda_tensor_gpu, map_arrays, to_numpy, upload
 
 #: A private value of `device`: compute where the data is, however large it is.
 IN_PLACE = "in place"
@@ -83,13 +84,14 @@ def choose_device(device: str, job: Job, n_threads: int | None = None) -> Choice
     if device != "auto":
         return Choice(requested_gpu(device), "a GPU was asked for")
     seconds = costs.cpu_seconds(job, n_threads or default_thread_count())
-    if seconds < costs.start_seconds(job):
+    start = costs.start_seconds(job, is_running=gpus.is_running())
+    if seconds < start:
         return Choice(None, "the job is too small to pay for the copy to a GPU")
     if problem := gpus.install_problem():
         return Choice(None, problem)
     gpu = gpus.current_gpu()
     # Before the GPU is tried, since that compiles too.
-    if seconds < costs.start_seconds(job) + _compile_seconds(job, gpu):
+    if seconds < start + _compile_seconds(job, gpu):
         reason = f"compiling for GPU {gpu} would take longer; `sharpel doctor` does that once"
         return Choice(None, reason, is_notable=True)
     if problem := gpu_problem(gpu):
@@ -119,8 +121,12 @@ def _is_torch(array: Array, *, on_cpu: bool) -> bool:
 
 
 def _host_view(data: Array) -> Array:
-    """View a CPU tensor as a NumPy array, which has the compiled kernels."""
-    return to_numpy(data) if _is_torch(data, on_cpu=True) else data
+    """View a CPU tensor or a JAX array as a NumPy array, which has the compiled kernels.
+
+    By default JAX lacks int64, on which exact medians rest, and it compiles for each new shape.
+    """
+    is_jax = array_api_compat.is_jax_array(data)
+    return to_numpy(data) if is_jax or _is_torch(data, on_cpu=True) else data
 
 
 def _card_view(data: Array) -> Array:
@@ -148,12 +154,16 @@ def _destination(data: Array, job: Job, placement: Placement) -> int | None:
     return choice.gpu
 
 
-def _run(work: Callable[[Array], Result], data: Array, n_threads: int | None) -> Result:
+def _run(work: Callable[[Array], Result], data: Array, job: Job, n_threads: int | None) -> Result:
     # Other libraries have threads of their own, and a GPU's current stream belongs to one thread.
     is_numpy = array_api_compat.is_numpy_array(data)
     threads = (n_threads or default_thread_count()) if is_numpy else 1
     # Ratios may overflow where their weight is nothing; the core checks what matters.
-    with using_threads(threads), np.errstate(all="ignore"):
+    with (
+        using_threads(threads),
+        compiling(is_wanted=not costs.is_small(job)),
+        np.errstate(all="ignore"),
+    ):
         return work(data)
 
 
@@ -186,7 +196,11 @@ def _run_on_gpu(work: Callable[[Array], Result], data: Array, job: Job, gpu: int
         if _compile_seconds(job, gpu):
             _tell_once(f"Compiling kernels for GPU {gpu}. That can take a minute; they are cached.")
         try:
-            result = _run(work, data if is_there else upload(to_numpy(data)), 1)
+            if is_there:
+                result = _run(work, data, job, 1)
+            else:
+                result = map_arrays(_run(work, upload(to_numpy(data)), job, 1), to_numpy)
+                _release_pool(gpu)  # Other libraries cannot use what CuPy keeps for later.
         except Exception as error:
             if not gpus.is_out_of_memory(error):
                 raise
@@ -223,4 +237,4 @@ def compute(work: Callable[[Array], Result], data: Array, job: Job, placement: P
             RuntimeWarning,
             stacklevel=2,
         )
-    return _run(work, data, placement.n_threads)
+    return _run(work, data, job, placement.n_threads)

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import os
 import re
+import sys
 from pathlib import Path
 
 import sharpel_gpu
@@ -52,6 +53,13 @@ def install_problem() -> str | None:
             "CUDA_VISIBLE_DEVICES; start a container with --gpus all."
         )
     return None
+
+
+def is_running() -> bool:
+    """Say whether CuPy is loaded and this thread has a CUDA context. Asking starts neither."""
+    with contextlib.suppress(Exception):  # The driver raises until it is initialised.
+        return bool(sys.modules["cupy"].cuda.driver.ctxGetCurrent())
+    return False
 
 
 def current_gpu() -> int:

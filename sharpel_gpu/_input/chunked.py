@@ -112,6 +112,8 @@ class ChunkedSource(Source):
             weights = None
             if sample_weight is not None:
                 weights = as_real_array(sample_weight, "sample_weight")
+                if isinstance(weights, da.Array) and not hasattr(weights, "copy"):
+                    weights = weights.compute()  # With array.query-planning, checks cannot be lazy.
                 if isinstance(weights, da.Array) and math.isnan(weights.size):
                     weights = weights.copy().compute_chunk_sizes()
                 weights = checked_row_weights(weights, self.shape[0])

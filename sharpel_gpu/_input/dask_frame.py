@@ -42,6 +42,11 @@ class DaskFrame:
         self.header = header = frame._meta
         if as_frame(header) is None:
             raise TypeError(f"{name} is not made of pandas frames. Pass {name}.values.")
+        if dask.config.get("array.query-planning", None):
+            raise TypeError(
+                f"{name} is a Dask frame, of which Dask cannot make a working array while its "
+                "setting array.query-planning is on. Switch that off before importing Dask."
+            )
         check_dtypes(header, name)
         # The optimiser may join partitions, so everything is taken from what it returns.
         frame = frame.optimize()

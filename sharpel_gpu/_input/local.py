@@ -74,7 +74,7 @@ class LocalSource(Source):
         # A model that was fitted on a GPU must still work where that GPU is not.
         if placement.device.startswith("cuda") and not has_gpu(placement.device):
             placement = placement._replace(device="auto")
-        job = Job(row_map.kind, self.shape, row_map.width)
+        job = Job(row_map.kind, self.shape, row_map.width, training_rows=row_map.training_rows)
         work = functools.partial(self._mapped, row_map)
         return move(compute(work, self._data, job, placement), self._data)
 

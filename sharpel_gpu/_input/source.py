@@ -27,6 +27,7 @@ class RowMap(NamedTuple):
     allow_nan: bool = False  # in the rows; a row of nothing else may then map to NaN
     may_overflow: bool = False  # the result may be infinite, or NaN where a cell is
     least_batch: int = 1  # rows that pay for the work that each call does on `args`
+    training_rows: int = 0  # of the model, if there is one
 
 
 class Data(ABC):

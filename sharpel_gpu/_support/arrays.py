@@ -86,7 +86,7 @@ def pick(values: Array, positions: Array) -> Array:
 def count_true(mask: Array) -> int:
     """Count the true entries of a boolean array."""
     xp = namespace(mask)
-    return int(xp.sum(xp.astype(mask, xp.int64)))
+    return int(xp.sum(xp.astype(mask, xp.int8)))  # The sum is in the default integer.
 
 
 def is_finite(array: Array) -> bool:
@@ -142,7 +142,7 @@ def within(values: Array, limit: Array | float) -> Array:
 
 def to_numpy(array: Array) -> np.ndarray:
     """Copy an array of any library to the host. Every read of more than a scalar comes here."""
-    if array_api_compat.is_numpy_array(array):
+    if array_api_compat.is_numpy_array(array) or array_api_compat.is_jax_array(array):
         return np.asarray(array)
     if array_api_compat.is_cupy_array(array):
         with array.device:  # for its current stream

@@ -74,6 +74,10 @@ def _show_versions() -> None:
 def _check_cpu() -> _Finding:
     import numpy as np
 
+    from sharpel_gpu._execution.compiling import jit_is_disabled
+
+    if jit_is_disabled():
+        return _Finding("not used, since NUMBA_DISABLE_JIT is set; large fits are slower")
     from sharpel_gpu.kernels.tangent import cpu, cuda, portable
 
     case = cuda.exact_case(5, 6, 200, np.float32)

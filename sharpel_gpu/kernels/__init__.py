@@ -7,6 +7,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
+from sharpel_gpu._execution.compiling import may_compile
 from sharpel_gpu._support.arrays import Array, DType
 from sharpel_gpu.kernels.bracket.rules import Round
 from sharpel_gpu.kernels.posterior.records import Posterior, Screen, Whitened
@@ -21,10 +22,15 @@ ROW_MULTIPLE = 16
 _imported = functools.cache(importlib.import_module)
 
 
+def has_compiled_bodies(like: Array) -> bool:
+    """Say whether the Numba bodies serve arrays such as `like`, in the job that is running."""
+    return isinstance(like, np.ndarray) and may_compile()
+
+
 def _bodies(primitive: str, like: Array, *, has_cuda: bool = True) -> Any:
     """Return the module with the fastest body of a primitive for the library of `like`."""
     body = "portable"
-    if isinstance(like, np.ndarray):
+    if has_compiled_bodies(like):
         body = "cpu"
     elif has_cuda and array_api_compat.is_cupy_array(like):
         body = "cuda"
@@ -158,7 +164,7 @@ def l1_regression(
     -------
     array of shape (r, k)
     """
-    if start is not None and isinstance(basis, np.ndarray):
+    if start is not None and has_compiled_bodies(basis):
         return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed, start)
     return _bodies("regression", basis).l1_regression(targets, basis, costs, allowed)
 
@@ -222,8 +228,3 @@ def clipped(
     """
     body = _bodies("narrowing", columns, has_cuda=False)
     return body.clipped(columns, by, total, low, high, divide=divide)
-
-
-def selects_medians(like: Array) -> bool:
-    """Say whether `weighted_medians` takes time in proportion to a segment of any length."""
-    return isinstance(like, np.ndarray)

@@ -1,5 +1,6 @@
 """How the CPU bodies are compiled: on first use, without the GIL, and cached on disk."""
 
+import contextlib
 import functools
 import math
 import zlib
@@ -9,6 +10,7 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 
 # The compiled code allocates nothing, so it can do without reference counts, which would cost
 # atomic operations in every call and much of the time to compile.
@@ -24,14 +26,30 @@ def _source_digest() -> int:
     return zlib.crc32(b"".join(source.read_bytes() for source in sources))
 
 
+class _ForgivingCache(FunctionCache):
+    """Numba's cache, but a full disk or a damaged file costs a compilation and not the run."""
+
+    def load_overload(self, *args: Any) -> Any:
+        with contextlib.suppress(Exception):  # Unpickling can raise anything.
+            return super().load_overload(*args)
+        with contextlib.suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, *args: Any) -> None:
+        with contextlib.suppress(Exception):
+            super().save_overload(*args)
+
+
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls."""
     # Numba's cache watches the function's own file only, and not those of what it calls.
     function.__qualname__ += f"_{_source_digest():08x}"
-    try:
-        return _njit(nogil=True, cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # Nowhere to write a cache: compile in each process instead.
-        return _njit(nogil=True, **_OPTIONS)(function)
+    dispatcher = _njit(nogil=True, **_OPTIONS)(function)
+    # This is what cache=True does. With nowhere to write, each process compiles for itself.
+    with contextlib.suppress(RuntimeError, OSError):
+        dispatcher._cache = _ForgivingCache(function)
+    return dispatcher
 
 
 def inner(function: Callable[..., Any]) -> Any:

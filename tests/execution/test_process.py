@@ -54,11 +54,61 @@ def test_heavy_libraries_load_only_when_needed():
 def test_a_small_fit_compiles_no_screening():
     code = """
 import sys, numpy as np, sharpel_gpu
-X = np.random.default_rng(0).normal(size=(150, 6))
+X = np.random.default_rng(0).normal(size=(3000, 6))
 lines = [sharpel_gpu.fit_line(X, screen=screen) for screen in (True, False)]
 print(lines[0].objective == lines[1].objective, "sharpel_gpu.kernels.tangent.cpu" in sys.modules)
 """
     assert run(code) == "True False"
+
+
+def test_small_jobs_do_not_even_load_numba(tmp_path):
+    code = """
+import sys, numpy as np
+from sharpel_gpu import RobustPCA, SharpElPCA
+from sharpel_gpu.cli import main
+random = np.random.default_rng(0)
+X = random.normal(size=(420, 3)) @ random.normal(size=(3, 12)) + random.normal(size=(420, 12))
+np.save("small.npy", X)
+for flags in ([], ["--robust"]):
+    main(["fit", "small.npy", "-o", f"out{len(flags)}", *flags], standalone_mode=False)
+X[::7, 3] = np.nan
+for model in (RobustPCA("auto"), SharpElPCA(None, missing="impute")):
+    model.fit(X).transform(X), model.outlier_map(X)
+print("numba" in sys.modules)
+"""
+    assert run(code, cwd=tmp_path).splitlines()[-1] == "False"
+
+
+def test_without_the_jit_a_large_job_takes_the_portable_kernels():
+    code = """
+import sys
+from sharpel_gpu.cli import doctor
+sharpel_gpu.RobustPCA().fit_transform(X), sharpel_gpu.project(X, X[:2])
+print(pivot, doctor._check_cpu().passed, [name for name in sys.modules if name.endswith("jit")])
+"""
+    pivot = fit_line(np.random.default_rng(0).normal(size=(400, 200))).pivot
+    found = run(FIT + code, NUMBA_DISABLE_JIT="1")
+    assert found.startswith(f"{pivot} True")
+    assert "sharpel_gpu" not in found
+
+
+ONE_KERNEL = """
+import numpy as np
+from sharpel_gpu.kernels.sweep import cpu
+quotients = cpu.normalised(np.ones((1, 1)), np.full(1, 4.0), float)
+print(quotients[0, 0], len(cpu._divide.stats.cache_hits))
+"""
+
+
+@posix_only
+def test_a_full_or_damaged_cache_costs_only_time(tmp_path):
+    full = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))"
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path), "PYTHONDONTWRITEBYTECODE": "1"}
+    assert run(full + ONE_KERNEL, **cache) == "0.25 0"
+    assert not list(tmp_path.rglob("*.nbc"))
+    (index,) = tmp_path.rglob("*.nbi")
+    index.write_bytes(index.read_bytes()[:40])
+    assert [run(ONE_KERNEL, **cache) for _ in range(2)] == ["0.25 0", "0.25 1"]
 
 
 def test_compiled_code_is_cached(tmp_path):

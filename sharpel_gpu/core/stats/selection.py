@@ -49,7 +49,7 @@ _BRACKET_SIGMAS = 4.0
 
 def has_quick_medians(table: Table) -> bool:
     """Say whether whole columns are at hand, and their medians are found without a sort."""
-    return isinstance(table, LocalTable) and kernels.selects_medians(table.like)
+    return isinstance(table, LocalTable) and kernels.has_compiled_bodies(table.like)
 
 
 def brackets_pay(table: Table) -> bool:

@@ -233,6 +233,7 @@ _module(
         Device=Device,
         get_allocator=lambda: _pool.malloc,
         runtime=_runtime,
+        driver=SimpleNamespace(ctxGetCurrent=lambda: 0),
         nvrtc=SimpleNamespace(getVersion=lambda: (13, 0), getSupportedArchs=lambda: (75, 89)),
     ),
 )

@@ -181,6 +181,33 @@ def test_auto_counts_a_cold_cache_and_says_what_it_does(monkeypatch, caplog, pla
     assert not gpus.is_compiled(0, "line")
 
 
+@pytest.mark.parametrize(("context", "gpu"), [(0, None), (1, 0)])
+def test_auto_charges_no_start_when_cuda_is_running(cupy, monkeypatch, context, gpu):
+    fit_line(X, device="cuda")  # which compiles
+    monkeypatch.setattr(cupy.cuda.driver, "ctxGetCurrent", lambda: context)
+    job = costs.Job("line", X.shape)
+    assert devices.choose_device("auto", job).gpu is None
+    cpu_takes(monkeypatch, 0.5)
+    assert devices.choose_device("auto", job).gpu == gpu
+
+
+def test_the_pool_is_given_back_once_host_data_has_left_the_card(cupy, monkeypatch):
+    on_card, alive, run = [], [], devices._run
+
+    def remembered(work, data, *args):
+        result = run(work, data, *args)
+        on_card.extend(map(weakref.ref, (data, result.direction)))
+        return result
+
+    monkeypatch.setattr(devices, "_run", remembered)
+    monkeypatch.setattr(
+        devices, "_release_pool", lambda _: alive.append([each() is not None for each in on_card])
+    )
+    fit_line(X, device="cuda")
+    fit_line(cupy.asarray(X))  # The pool is this caller's own business.
+    assert alive == [[False, False]]
+
+
 @pytest.mark.parametrize("error", [MemoryError, lambda: RuntimeError("CUBLAS_STATUS_ALLOC_FAILED")])
 def test_auto_starts_again_on_the_cpu_when_memory_runs_out(cupy, monkeypatch, error):
     tangents, on_card = kernels.tangents, []
