@@ -17,6 +17,7 @@ from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.frames import check_labels
 from sharpel_gpu._input.source import Data, RowMap, Source
 from sharpel_gpu._support.arrays import Array, device_of, is_finite, map_arrays, to_numpy
+from sharpel_gpu._support.errors import warn
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.model import Model
 
@@ -209,6 +210,8 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
                 f"{path} holds a {saved.estimator}, not a {cls._name}. Open it with "
                 f"{saved.estimator}.load."
             )
+        if saved.attributes.get("_reading", {}).get("log"):
+            warn(f"{path} was fitted with --log, so give it natural logarithms, as np.log(X).")
         return cls._restored(saved)
 
     @classmethod

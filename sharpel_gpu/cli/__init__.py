@@ -28,18 +28,21 @@ def main() -> None:
 @flags.color
 @flags.column_choice
 @flags.reading
+@flags.missing
 @flags.model
 @flags.computing
 def fit(**given: Any) -> None:
     """Analyse a table and write a report.
 
-    DATA is a CSV, TSV, text, Excel, Parquet or .npy file, which may be gzipped, or - for standard
-    input. The output folder gets report.html, scores.csv, loadings.csv and model.npz.
+    DATA is a CSV, TSV, text, Excel, Parquet, Feather, JSON Lines, ARFF, Stata, MATLAB or .npy file,
+    which may be compressed, or - for standard input. The output folder gets report.html,
+    scores.csv, loadings.csv and model.npz.
 
     The fit is the paper's SharpEl, unless --robust is given, which refuses SharpEl's own flags:
     --no-center, --refine, --penalty, --max-nonzero, --projection and --no-screen.
 
-    COLUMNS is a name, a number counted from 1, a range FIRST:LAST, or several with commas between.
+    COLUMNS is a name, a number counted from 1, a range FIRST:LAST, a pattern such as 'LFQ*', or
+    several with commas between.
     """
     from sharpel_gpu.cli.jobs import run_fit
 
@@ -51,6 +54,7 @@ def fit(**given: Any) -> None:
 @flags.data
 @flags.output("sharpel-transform")
 @flags.reading
+@flags.missing
 @flags.computing
 def transform(**given: Any) -> None:
     """Score new rows with a saved model.

@@ -115,6 +115,12 @@ robust = click.option(
 column_choice = _together(
     _columns("--columns", "Analyse only these columns."),
     click.option("--weights", metavar="COLUMN", help="Column that holds each row's weight."),
+    click.option(
+        "--log",
+        is_flag=True,
+        help="Analyse logarithms, as suits concentrations and intensities. A zero counts as "
+        "below the detection limit.",
+    ),
 )
 
 reading = _together(
@@ -126,7 +132,17 @@ reading = _together(
         help="Each column of the file is a sample, as with spectra and genes. Other flags still "
         "mean the file's own rows and columns.",
     ),
-    click.option("--sheet", metavar="NAME", help="Sheet of a workbook, by name or number."),
+    click.option(
+        "--pivot",
+        metavar="ROWS,COLUMNS,VALUES",
+        help="Spread a long table, which has a row for each measurement: the columns that name "
+        "the sample and the variable, and the one with the value.",
+    ),
+    click.option(
+        "--sheet",
+        metavar="NAME",
+        help="Sheet of a workbook, variable of a .mat or file in a .zip, by name or number.",
+    ),
     click.option(
         "--header-row",
         type=click.IntRange(min=1),
@@ -155,13 +171,14 @@ reading = _together(
         metavar="TEXT",
         help="A further word or number that means missing, or COLUMN=NUMBER. May be repeated.",
     ),
-    click.option(
-        "--missing",
-        type=click.Choice(["impute", "raise"]),
-        default="impute",
-        show_default=True,
-        help="Fill in empty cells, or stop at the first.",
-    ),
+)
+
+missing = click.option(
+    "--missing",
+    type=click.Choice(["impute", "raise"]),
+    default="impute",
+    show_default=True,
+    help="Fill in empty cells, or stop at the first.",
 )
 
 model = _together(

@@ -147,7 +147,8 @@ def _flagged_cells(model: Any, rows: Any, table: NamedTable, start: int) -> Flag
     is_flagged, *layers = _computed(found.is_outlier, rows, found.expected, found.residuals)
     row, column = np.nonzero(is_flagged)
     numbers = np.asarray(table.row_numbers[start : start + len(is_flagged)])
-    return FlaggedCells(numbers[row], column, *(np.asarray(of[row, column]) for of in layers))
+    value, expected, residual = (np.asarray(of[row, column]) for of in layers)
+    return FlaggedCells(numbers[row], column, *map(table.as_in_file, (value, expected)), residual)
 
 
 def _worst_cells(so_far: list[Cell], cells: FlaggedCells, columns: list[str]) -> list[Cell]:

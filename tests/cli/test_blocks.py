@@ -79,7 +79,7 @@ def test_header_blocks(read, above, caution, separator):
         ("#YY MM DD hh mm\n#yr m/s m/s hPa degC\n" + PLAIN.replace(",", " "), "#YY"),
         ("% 3 channels, 14 samples\n% a b c d e\n" + PLAIN.replace(",", " "), "a"),
         ("# gain 1, 2, 3, 4\n# made on day 3\n" + PLAIN, "column_1"),
-        ("@relation r\n" + "@attribute x real\n" * 5 + "@data\n" + PLAIN, "column_1"),
+        ("@relation r\n" + "@attribute x real\n" * 5 + "@data\n" + PLAIN, "x"),
     ],
     ids=lambda value: value[:12],
 )
@@ -171,7 +171,7 @@ def test_an_odd_first_or_last_row_is_still_data(read, row):
 
 def test_words_in_the_data_do_not_cost_the_rows_above(read):
     lines = BODY.splitlines(keepends=True)
-    for words in ("s99,lost,torn,wet,dry,old\n", "s99,<1,<2,<3,<4,<5\n"):
+    for words in ("s99,lost,torn,wet,dry,old\n", "s99,>1,>2,>3,>4,>5\n"):
         with pytest.raises(ValueError, match=r"Row 4, column 'a'.*--skip-rows 4"):
             read("".join([NAMES, *lines[:2], words, *lines[2:]]))
 

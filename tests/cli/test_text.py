@@ -79,7 +79,7 @@ def test_what_is_left_out_or_guessed_is_said(read, content, caution):
         (CLEAN + "Ed,5\n", "fewer than 4 cells in row 6"),
         ("a,b\ncm,kg\n5,3\n4,6\n", "The names are from row 1"),
         ("a,b\n1,5 kg\n4,6 kg\n2,7 kg\n", "'b' has units in its cells"),
-        ("a,b\n1,3\n4,<LOD\n2,<LOD\n7,<LOD\n", "--na='<LOD'"),
+        ("a,b\n1,3\n4,lost\n2,lost\n7,lost\n", "--na=lost"),
         ("n,b\n" + "".join(f"{row},{row**2}\n" for row in range(9)), "--label n"),
     ],
 )

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from sharpel_gpu._support.messages import listed
-from sharpel_gpu.cli.reading.numbers import any_numbers, find_words, trimmed
+from sharpel_gpu.cli import memory
+from sharpel_gpu.cli.reading.numbers import any_numbers, find_limits, find_words, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.totals import statistics_named
 
@@ -18,6 +19,7 @@ Row = tuple[int, list[str]]  # its number in the file, and its cells
 _COMMENT = re.compile(
     r'\s*"?(#(?!\d+\b(?!\.)|N/?A\b|[A-Z/0]+[!?]|[\da-fA-F]{6}\b)|!|[%@](\s|%|$)|//|/\*|@attribute)'
 )
+_BYTES_PER_CELL = 40
 _FOOTNOTE = re.compile(r"[*†‡©]|\(?(\d|[a-z])\)|[^\d:=]+[:=](\s|$)", re.IGNORECASE)
 
 
@@ -64,6 +66,10 @@ class ClassedRows:
         self.numbers = np.array([number for number, _ in rows])
         self.lengths = np.array([len(cells) for _, cells in rows])
         shape = (len(rows), max(self.lengths.max(), rectangle.width if rectangle else 0))
+        what = f"A table with the {shape[1]:,} cells of row {self.numbers[self.lengths.argmax()]}"
+        memory.require_memory(
+            shape[0] * shape[1] * _BYTES_PER_CELL, memory.available_memory(), what
+        )
         cells = trimmed(flattened(rows, shape[1]))
         values = any_numbers(cells)
         self.is_word = find_words(cells, values, options).reshape(shape)
@@ -71,6 +77,12 @@ class ClassedRows:
         self.text = cells.to_numpy(zero_copy_only=False).reshape(shape)
         self.is_number = ~np.isnan(self.values)
         self.is_filled = self.text != ""
+        is_below = find_limits(cells, self.is_word.ravel())[0].reshape(shape)
+        # In the top row, "<5" and "<10" may be names, as of sieves.
+        top = int(np.argmax(self.is_filled.sum(axis=1) > 1))
+        is_below[top] &= rectangle is not None or self.is_number[top].any()
+        self.is_number |= is_below
+        self.is_word &= ~is_below
         self.is_comment = np.array([is_comment(cell) for cell in self.text[:, 0]])
         # The first row that is surely in the body: half-way down, clear of any header.
         self.inside = 0

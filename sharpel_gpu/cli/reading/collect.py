@@ -28,18 +28,25 @@ class Collector:
     """Takes blocks in order. With a `spill` file, or a mapped array, it holds no numbers itself."""
 
     def __init__(
-        self, sheet: Sheet, options: ReadOptions, on_disk: bool, spill: IO[bytes] | None
+        self,
+        sheet: Sheet,
+        roles: Roles,
+        options: ReadOptions,
+        on_disk: bool,
+        spill: IO[bytes] | None,
     ) -> None:
         self._sheet, self._options = sheet, options
         self._on_disk, self._spill = on_disk, spill
-        self._roles = Roles(sheet, options)
+        self._roles = roles
         self._codes = _missing_codes(options.na, self._roles.names)
-        # A mapped array keeps all its rows; a model needs every variable of a transposed file.
+        # A mapped array keeps all its rows; a table that is reshaped may need them as gaps.
         is_mapped = on_disk and spill is None
-        self._keeps_empty_rows = is_mapped or (options.transpose and bool(options.model_columns))
+        needs_all = bool(self._roles.keys or (options.transpose and options.model_columns))
+        self._keeps_empty_rows = is_mapped or needs_all
         self._parts: list[tuple[list[int], np.ndarray]] = []
         self._row_numbers: list[np.ndarray] = []
         self._weights: list[np.ndarray] = []
+        self._below: list[tuple[int, list[int], np.ndarray]] = []  # first row, columns, mask
         self._labels: dict[int, list[pa.Array]] = {}
         self._numberless_rows: list[int] = []
         self._n_rows = self._n_observed = 0
@@ -49,13 +56,13 @@ class Collector:
         """Check a block and keep what the table needs of it."""
         for code, where in self._codes:
             cells = block.values[:, where]
-            cells[cells == code] = np.nan
+            cells[(cells == code) & ~block.is_below[:, where]] = np.nan
         block = self._without_skipped_rows(block)
         self._roles.learn(block)
         columns = self._roles.analysed()
         self._check_cells(block, self._roles.having(ANALYSED, WEIGHTS))
         values = block.values[:, columns]
-        observed = ~np.isnan(values)
+        observed = ~np.isnan(values) | block.is_below[:, columns]
         keep = observed.any(axis=1) | self._keeps_empty_rows
         self._numberless_rows += block.row_numbers[~keep].tolist()
         if self._options.refuse_gaps and not observed[keep].all():
@@ -72,19 +79,22 @@ class Collector:
         if block.values.shape[1] > 1 and not self._keeps_empty_rows:
             # A subheading: words in the first column, and nothing beside them.
             is_note = block.is_word[:, 0] & ~block.is_word[:, 1:].any(axis=1)
-            is_note[is_note.copy()] = np.isnan(block.values[is_note]).all(axis=1)
+            is_blank = np.isnan(block.values[is_note]) & ~block.is_below[is_note]
+            is_note[is_note.copy()] = is_blank.all(axis=1)
             self._numberless_rows += block.row_numbers[is_note].tolist()
             keep &= ~is_note
         return _some_rows(block, keep)
 
     def _check_cells(self, block: CellBlock, columns: list[int]) -> None:
-        is_bad = (block.is_word | np.isinf(block.values))[:, columns]
+        # A table on disk is not changed once it is read, so it has no use for limits.
+        is_word = block.is_word | (block.is_below & self._on_disk)
+        is_bad = (is_word | np.isinf(block.values))[:, columns]
         if not is_bad.any():
             return
         row, position = np.argwhere(is_bad)[0]
         number, name = block.row_numbers[row], self._roles.names[columns[position]]
         cell = block.text(columns[position])[row].as_py()
-        word = cell if block.is_word[row, columns[position]] else "inf"
+        word = cell if is_word[row, columns[position]] else "inf"
         remedy = f"--na={as_argument(word)} treats it as missing; --skip-rows {number} leaves the "
         remedy += "row out"
         if not self._options.model_columns:
@@ -108,6 +118,8 @@ class Collector:
             return
         if self._roles.weights is not None:
             self._weights.append(self._checked_weights(block, self._roles.weights))
+        if block.is_below[:, columns].any():
+            self._below.append((self._n_rows, columns, block.is_below[:, columns]))
         for column in self._roles.having(*LABELLING):
             if column not in self._labels:
                 self._labels[column] = [pa.repeat(pa.scalar("", pa.large_string()), self._n_rows)]
@@ -177,8 +189,19 @@ class Collector:
             roles.set_aside(),
             self._n_rows * len(columns) - self._n_observed,
             self._sheet.notes,
-            roles.color,
+            roles.named.get("color"),
+            roles.named.get("groups"),
+            self._is_below(columns),
+            origins=np.array(columns),
         )
+
+    def _is_below(self, columns: list[int]) -> np.ndarray | None:
+        if not self._below:
+            return None
+        is_below = np.zeros((self._n_rows, len(self._roles.names)), dtype=bool)
+        for start, known, part in self._below:
+            is_below[start : start + len(part), known] = part
+        return is_below[:, columns]
 
     def _naming_rank(self, column: int, labels: pa.ChunkedArray) -> tuple[float, bool, int]:
         """Rank first the label that tells rows apart best; words beat numbers and dates."""
@@ -242,5 +265,6 @@ def _some_rows(block: CellBlock, keep: np.ndarray) -> CellBlock:
         block.row_numbers[keep],
         block.values[keep],
         block.is_word[keep],
+        block.is_below[keep],
         lambda column: block.text(column).filter(pa.array(keep)),
     )

@@ -2,8 +2,8 @@
 
 import gc
 import warnings
-from collections.abc import Iterator
-from itertools import chain, islice
+from collections.abc import Callable, Iterator
+from itertools import chain, islice, starmap
 
 import numpy as np
 
@@ -17,10 +17,18 @@ from sharpel_gpu.cli.reading.body import (
     is_comment,
 )
 from sharpel_gpu.cli.reading.layout import find_layout
+from sharpel_gpu.cli.reading.notes import repeated_titles
 from sharpel_gpu.cli.reading.numbers import NumberReader, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.roles import column_names, unanalysed
-from sharpel_gpu.cli.reading.table import BLOCK_CELLS, CellBlock, Sheet, block_rows
+from sharpel_gpu.cli.reading.table import (
+    BLOCK_CELLS,
+    CellBlock,
+    Original,
+    Record,
+    Sheet,
+    block_rows,
+)
 from sharpel_gpu.cli.wording import counted, row_spans
 
 HEAD_ROWS = 1000
@@ -31,12 +39,14 @@ _MARGIN_ROWS = 200
 
 
 class StoredNumber(str):
-    """A cell that a workbook holds as a number, so that its point is surely a decimal point."""
+    """A cell that its format holds as a number, so that its point is surely a decimal point."""
 
     __slots__ = ()
 
 
-def open_grid(rows: Iterator[Row], options: ReadOptions, separator: str | None = None) -> Sheet:
+def open_grid(
+    rows: Iterator[Row], original: Original, options: ReadOptions, separator: str | None = None
+) -> Sheet:
     """Find the table in `rows`. A workbook has no `separator`."""
     rows = (row for row in rows if any(map(str.strip, row[1])))
     if options.skip_rows:
@@ -52,9 +62,17 @@ def open_grid(rows: Iterator[Row], options: ReadOptions, separator: str | None =
         notes.append(f"{row_spans(range(titles[0][0], titles[-1][0] + 1)).text} above it skipped")
     header = [cells for _, cells in top[layout.header or 0 : layout.start]]
     body = chain(top[layout.start :], rows)
-    batches = _without_remarks(body, header, head.rectangle, options)
+    batches = _without_remarks(body, titles, header, head.rectangle, options)
     blocks = _blocks(batches, layout.names, options, separator, notes)
-    return Sheet(layout.names, blocks, notes, levels=layout.levels)
+    return Sheet(layout.names, blocks, original, notes, levels=layout.levels)
+
+
+def named_grid(names: list[str], rows: Callable[[], Iterator[Row]], options: ReadOptions) -> Sheet:
+    """Return the sheet of a format in which all `rows` are data."""
+    body = (row for row in rows() if not options.skips(row[0]))
+    batches = iter(lambda: _take(body, block_rows(len(names))), [])
+    original = Original(lambda: starmap(Record, chain([(0, names)], rows())))
+    return Sheet(names, _blocks(batches, names, options, None, []), original)
 
 
 def _head(rows: Iterator[Row], header_row: int | None) -> tuple[list[Row], list[Row]]:
@@ -76,7 +94,11 @@ def _head(rows: Iterator[Row], header_row: int | None) -> tuple[list[Row], list[
 
 
 def _without_remarks(
-    rows: Iterator[Row], header: list[list[str]], rectangle: Rectangle, options: ReadOptions
+    rows: Iterator[Row],
+    titles: list[Row],
+    header: list[list[str]],
+    rectangle: Rectangle,
+    options: ReadOptions,
 ) -> Iterator[list[Row]]:
     """Yield batches of the body, without comments, repeats of the header, and the footer."""
     size = block_rows(rectangle.width)
@@ -88,9 +110,11 @@ def _without_remarks(
         taken = _take(rows, size)
         for row in taken:
             first = row[1][0]
-            if (first in corners and row[1] in header and _has_letter(row[1])) or (
-                len(row[1]) != rectangle.width and is_comment(first)
-            ):
+            if first in corners and row[1] in header and _has_letter(row[1]):
+                again = repeated_titles(held, row, titles)
+                del held[len(held) - len(again) :]
+                remarks += [*again, row]
+            elif len(row[1]) != rectangle.width and is_comment(first):
                 remarks.append(row)
             else:
                 held.append(row)
@@ -132,7 +156,7 @@ def _blocks(
         for number, cells in batch:
             if len(cells) != width and _is_short((number, cells), width, needed, separator):
                 short_rows.append(number)
-        yield _block(batch, names, reader, in_workbook=separator is None)
+        yield _block(batch, names, reader, is_typed=separator is None)
     if reader.saw_decimal_comma:
         notes.append("decimal commas")
     if short_rows:
@@ -167,11 +191,11 @@ def _is_short(row: Row, width: int, needed: int, separator: str | None) -> bool:
     return is_short or (len(cells) < needed and not cells[0].strip()[:1].isalpha())
 
 
-def _block(rows: list[Row], names: list[str], reader: NumberReader, in_workbook: bool) -> CellBlock:
+def _block(rows: list[Row], names: list[str], reader: NumberReader, is_typed: bool) -> CellBlock:
     flat = flattened(rows, len(names))
-    stored = np.array([isinstance(cell, StoredNumber) for cell in flat]) if in_workbook else None
+    stored = np.array([isinstance(cell, StoredNumber) for cell in flat]) if is_typed else None
     cells = trimmed(flat)
     numbers = np.array([number for number, _ in rows])
-    values, is_word = reader.read(cells, numbers, names, stored)
+    read = reader.read(cells, numbers, names, stored)
     starts = np.arange(len(rows)) * len(names)
-    return CellBlock(numbers, values, is_word, lambda column: cells.take(starts + column))
+    return CellBlock(numbers, *read, lambda column: cells.take(starts + column))

@@ -8,6 +8,7 @@ import numpy as np
 
 from sharpel_gpu._support.messages import listed
 from sharpel_gpu.cli.reading.body import ClassedRows
+from sharpel_gpu.cli.reading.notes import end_of_notes
 from sharpel_gpu.cli.reading.numeric_header import HEADING, RowKind, TopRow
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.wording import counted, row_spans
@@ -41,9 +42,11 @@ def find_layout(head: ClassedRows, options: ReadOptions) -> HeaderLayout:
     elif options.no_header:
         start = _with_sparse_rows(head, first, None)
     else:
-        first = _below_numeric_levels(head, first, header, options)
+        names = _best_names(head, first) if header is None else header
+        least = 0 if names is None else end_of_notes(head, names, options)
+        first = _below_numeric_levels(head, max(first, least), header, options)
         header = _best_names(head, first) if header is None else header
-        start = _with_sparse_rows(head, first, header)
+        start = max(least, _with_sparse_rows(head, first, header))
     if header is None:
         _caution_about_numbers_above(head, start)
         return HeaderLayout([""] * head.width, None, start, [])

@@ -27,6 +27,12 @@ _RESPELLINGS = (
     (r" ?%$", ""),
     (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),  # Fortran's exponent
 )
+_LIMIT = r"(?:[lm]?(?:lo[dq]|[dqr]l)|ld|lq|bg|nwg|l\.o\.[dq]\.?|[dr]\.l\.?|(?:detection )?limit)"
+_BELOW = (
+    rf"(?i)^(?:(?:<=?|[≤＜]) ?(?:{_LIMIT} ?[(:=]? ?)?(?P<limit>[\d.,]+(?:e[-+]?\d+)?(?: ?%)?)"
+    rf"(?:\)| ?\(?{_LIMIT}\)?)?|(?:<=?|[≤＜]|below) ?{_LIMIT}|b[dq]l|blo?[dq]|b\.d\.l\.?"
+    r"|not detected)$"
+)
 
 
 def trimmed(cells: Sequence[str] | pa.Array) -> pa.Array:
@@ -100,6 +106,15 @@ def find_words(cells: pa.Array, values: np.ndarray, options: ReadOptions) -> np.
     return is_word
 
 
+def find_limits(cells: pa.Array, is_word: np.ndarray) -> tuple[np.ndarray, pa.Array]:
+    """Return which words mean "below a detection limit", and the limit that each gives, or ""."""
+    words = cells.filter(pa.array(is_word))
+    found = matches(words, _BELOW)
+    is_below = np.zeros_like(is_word)
+    is_below[is_word] = found
+    return is_below, pc.extract_regex(words.filter(pa.array(found)), _BELOW).field("limit")
+
+
 class NumberReader:
     """Read blocks of cells, learning each column's decimal mark from the first that show it."""
 
@@ -121,13 +136,18 @@ class NumberReader:
         row_numbers: np.ndarray,
         names: list[str],
         stored: np.ndarray | None = None,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the values and the word mask, each (rows, width), of cells given row by row.
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return `values`, `is_word` and `is_below` of a block, from cells given row by row.
 
         `stored` marks the cells that a workbook holds as numbers, whatever the decimal mark.
         """
         shape = (-1, len(self._marks))
-        values = numbers_with(cells, ".").reshape(shape)
+        values = numbers_with(cells, ".")
+        is_below, written = find_limits(cells, find_words(cells, values, self._options))
+        if is_below.any():
+            cells = pc.replace_with_mask(cells, pa.array(is_below), written.cast(cells.type))
+            values[is_below] = numbers_with(written, ".")
+        values = values.reshape(shape)
         if (self._marks != ".").any():
             marked = matches(cells, "[.,]").reshape(shape) & (self._marks != ".")
             if stored is not None:
@@ -144,7 +164,11 @@ class NumberReader:
                     "--decimal point or --decimal comma."
                 )
             values = np.where(self._marks == ",", with_comma, values)
-        return values, find_words(cells, values.ravel(), self._options).reshape(shape)
+        is_word = find_words(cells, values.ravel(), self._options).reshape(shape)
+        is_below = is_below.reshape(shape)
+        # Nothing is below a limit of zero, and "<0" may be a category.
+        values[is_word := is_word | (is_below & (values <= 0))] = np.nan
+        return values, is_word, is_below & ~is_word
 
     def _learn_marks(
         self, with_point: np.ndarray, with_comma: np.ndarray, marked: np.ndarray

@@ -33,10 +33,14 @@ _NAMING = re.compile(
 def caution_about_analysis(table: NamedTable, options: ReadOptions) -> None:
     """Warn of missing-value codes, and of columns that would decide the answer by themselves."""
     sample = sampled(table)
+    if _caution_about_zeros(table, sample):
+        sample[sample == 0] = np.nan
     for code, columns in caution_about_codes(table, sample).items():
         sample[:, columns] = np.where(sample[:, columns] == code, np.nan, sample[:, columns])
-    leading = [] if options.scale else dominant_columns(sample)
-    is_chosen = options.columns or options.transpose
+    leading = [] if options.scale else dominant_columns(np.log(sample) if options.log else sample)
+    if not options.log:
+        _caution_about_skew(sample)
+    is_chosen = options.columns or options.transpose or table.pivot
     explained = [] if is_chosen else _caution_about_strangers(table, sample, leading)
     if leading and not explained:
         names = [table.columns[j] for j in leading]
@@ -56,9 +60,55 @@ def caution_about_analysis(table: NamedTable, options: ReadOptions) -> None:
 
 
 def sampled(table: NamedTable) -> np.ndarray:
-    """Return a copy of evenly spaced rows: all of them, unless the table is large."""
+    """Return the measured cells of evenly spaced rows: of all, unless the table is large."""
     step = -(-table.n_rows // max(_FEWEST_SAMPLE_ROWS, _SAMPLE_CELLS // len(table.columns)))
-    return np.array(table.values[::step], dtype=float)
+    sample = np.array(table.values[::step], dtype=float)
+    if table.is_below is not None:
+        sample[table.is_below[::step]] = np.nan
+    return sample
+
+
+def _caution_about_zeros(table: NamedTable, sample: np.ndarray) -> bool:
+    """Warn of zeros all over a table of intensities, whose other values never come near zero."""
+    has_zeros = (sample == 0).any(axis=0)
+    if has_zeros.sum() < max(3, len(has_zeros) / 10) or (sample < 0).any():
+        return False
+    cells = sample[:, has_zeros]
+    lowest = np.unique(cells[cells > 0])[:50]
+    # Counts and rainfall start one step above zero.
+    if len(lowest) < 10 or lowest[0] < min(1000, 100 * np.median(np.diff(lowest))):
+        return False
+    count = int(table.count_cells(partial(np.equal, 0)).sum())
+    warnings.warn(
+        f'{count:,} zeros look like "not detected", since the other values start at '
+        f"{lowest[0]:.6g}, but were analysed as numbers. Add --na 0 to take them for missing, or "
+        "--log to take them for below a detection limit.",
+        stacklevel=1,
+    )
+    return True
+
+
+def _caution_about_skew(sample: np.ndarray) -> None:
+    """Suggest --log if most columns span a factor of ten or more, with a long upper tail."""
+    if len(sample) < 10 or (sample < 0).any():
+        return
+    low, middle, high = _deciles(sample, 1, 5, 9)
+    is_skewed = (low > 0) & (high / 10 > low) & ((high - middle) / 3 > middle - low)
+    if 2 * is_skewed.sum() > len(is_skewed):
+        warnings.warn(
+            f"The values are strongly skewed in {is_skewed.sum():,} of "
+            f"{counted(len(is_skewed), 'column')}, so the largest rows count most. If ratios "
+            "matter more than differences, as with concentrations, add --log.",
+            stacklevel=1,
+        )
+
+
+def _deciles(sample: np.ndarray, *tenths: int) -> list[np.ndarray]:
+    """Return cells at some tenths of each column's order, rounded towards its middle."""
+    ordered, columns = np.sort(sample, axis=0), np.arange(sample.shape[1])
+    last = np.maximum((~np.isnan(sample)).sum(axis=0) - 1, 0)
+    ranks = (last * tenth // 10 if tenth >= 5 else -(-last * tenth // 10) for tenth in tenths)
+    return [ordered[rank, columns] for rank in ranks]
 
 
 def caution_about_codes(table: NamedTable, sample: np.ndarray) -> dict[float, list[int]]:
@@ -137,10 +187,8 @@ def dominant_columns(sample: np.ndarray) -> list[int]:
     if len(sample) < 5:
         return []
     # From the 10th to the 90th percentile, so that outliers have no say.
-    ordered, columns = np.sort(sample, axis=0), np.arange(sample.shape[1])
-    last = np.maximum((~np.isnan(sample)).sum(axis=0) - 1, 0)
-    cut = -(-last // 10)
-    spreads = np.nan_to_num(ordered[last - cut, columns] / 2 - ordered[cut, columns] / 2)
+    low, high = _deciles(sample, 1, 9)
+    spreads = np.nan_to_num(high / 2 - low / 2)
     order = np.argsort(-spreads, kind="stable")[: np.count_nonzero(spreads > 0)]
     if len(order) < 2:
         return []

@@ -7,12 +7,14 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sharpel_gpu._support.messages import printable, quoted
+from sharpel_gpu.cli.reading.numbers import matches
 from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions, default_name, distinct
 from sharpel_gpu.cli.reading.table import CellBlock, Sheet
 from sharpel_gpu.cli.wording import counted, named
@@ -29,6 +31,7 @@ _IDENTIFIER = re.compile(
 _TIME = re.compile(r"(^|[ _.])(date|datum|day|time|datetime|timestamp)($|[ _.])", re.IGNORECASE)
 # About 1980 to 2065, as a spreadsheet's day numbers and as Unix seconds and milliseconds.
 _DATE_SPANS = ((29_000, 60_000), (3e8, 3e9), (3e11, 3e12))
+_LIST = r"^[-+]?\d[\d.,]*( ?[;|] ?[-+]?\d[\d.,]*)+;?$"
 _WITH_UNIT = r"^[-+]?\d[\d.,]* ?(?P<unit>[^\d\s.,_][^\d]{0,7}[23]?)$"
 
 
@@ -52,30 +55,54 @@ def _still_there(finder: ColumnFinder, names: Sequence[str]) -> list[int]:
     return [position for position in map(finder.find, names) if position is not None]
 
 
-def _set_aside(finder: ColumnFinder, options: ReadOptions) -> tuple[list[int], list[int]]:
-    """Return the columns that the flags exclude, and those that they make labels."""
-    excluded = finder.select("--exclude", options.exclude)
+class FlaggedColumns(NamedTuple):
+    """The positions of the columns that the flags name."""
+
+    chosen: list[int]
+    excluded: list[int]
+    labels: list[int]
+    single: dict[str, int]  # by "weights", "color" and "groups", where given
+    keys: list[int]  # the ROWS and COLUMNS of --pivot
+
+
+def _pivot_columns(finder: ColumnFinder, options: ReadOptions) -> list[int]:
+    if options.pivot is None:
+        found = _still_there(finder, options.earlier.pivot)
+        return found if len(found) == 3 and not options.transpose else []
+    found = finder.select("--pivot", [options.pivot])
+    if len(found) != 3:
+        raise ValueError("--pivot takes three different columns: ROWS,COLUMNS,VALUES.")
+    return found
+
+
+def flagged_columns(names: list[str], options: ReadOptions) -> FlaggedColumns:
+    """Look up the flags' columns. Those that mean the table once it is reshaped are left out."""
+    finder = ColumnFinder(names)
+    pivot = _pivot_columns(finder, options)
+    chosen = pivot[2:] or finder.select("--columns", options.columns)
+    excluded = [] if pivot else finder.select("--exclude", options.exclude)
     labels = finder.select("--label", options.label)
     if not excluded and not labels:
         excluded = _still_there(finder, options.earlier.exclude)
         labels = _still_there(finder, options.earlier.label)
-    return excluded, labels
-
-
-def _colored(finder: ColumnFinder, options: ReadOptions) -> list[int]:
-    return [finder.one("--color", options.color)] if options.color and not options.transpose else []
+    single = {
+        flag: finder.one(f"--{flag}", name)
+        for flag in ("weights", "color", "groups")
+        if (name := getattr(options, flag)) and not options.transpose
+    }
+    for flag in ("color", "groups"):
+        if flag in single and single[flag] == single.get("weights"):
+            raise ValueError(f"--{flag} and --weights cannot take the same column.")
+    return FlaggedColumns(chosen, excluded, labels, single, pivot[:2])
 
 
 def unanalysed(names: list[str], options: ReadOptions) -> list[int]:
     """Return the columns that the flags keep out of the analysis."""
-    finder = ColumnFinder(names)
-    excluded, labels = _set_aside(finder, options)
-    left_out = excluded + labels + _colored(finder, options)
-    if options.columns:
-        used = finder.select("--columns", options.columns)
-        used += finder.select("--weights", [options.weights] if options.weights else [])
-        left_out += set(range(len(names))) - set(used)
-    return left_out
+    given = flagged_columns(names, options)
+    left_out = {*given.excluded, *given.labels, *given.single.values()}
+    if given.chosen:
+        left_out |= set(range(len(names))) - set(given.chosen)
+    return sorted(left_out - {given.single.get("weights", -1)})
 
 
 def _one_spelling(name: str) -> str:
@@ -107,11 +134,19 @@ def model_positions(written: list[str], wanted: tuple[str, ...], noun: str) -> l
             stacklevel=1,
         )
         return None
-    advice = "--header-row and --sheet" if noun == "column" else "--label and --no-transpose"
+    advice = {"column": "--header-row and --sheet", "row": "--label and --no-transpose"}
     raise ValueError(
         f"The model needs {named(noun, absent)}, which the file lacks. Add or rename the {noun}s, "
-        f"or check {advice}."
+        f"or check {advice.get(noun, '--pivot')}."
     )
+
+
+def _are_codes(cells: pa.Array) -> bool:
+    """Return whether whole numbers are written as codes are: 007, or 12 digits or more in each."""
+    digits = cells.filter(pa.array(matches(cells, r"^\d+$")))
+    lengths = pc.unique(pc.utf8_length(digits)).to_pylist()
+    is_long = bool(lengths) and min(lengths) >= (12 if len(lengths) == 1 else 16)
+    return is_long or bool(matches(digits, r"^0\d").any())
 
 
 class Roles:
@@ -121,24 +156,20 @@ class Roles:
         self.names = column_names(sheet.names)
         self._written = sheet.names
         self.of = np.full(len(self.names), EMPTY, dtype=object)
-        finder = ColumnFinder(self.names)
-        self.chosen = finder.select("--columns", options.columns) or None
-        if options.model_columns and not options.transpose:
+        self._cleans = options.cleans
+        given = flagged_columns(self.names, options)
+        self.chosen = given.chosen or None
+        if options.model_columns and not options.transpose and not given.keys:
             self.chosen = model_positions(sheet.names, options.model_columns, "column")
-        excluded, self.given_labels = _set_aside(finder, options)
-        colored = _colored(finder, options)
-        self.color = self.names[colored[0]] if colored else None
-        weights = finder.select("--weights", [options.weights] if options.weights else [])
-        if len(weights) > 1:
-            raise ValueError("--weights takes one column.")
-        if weights and weights == colored:
-            raise ValueError("--color and --weights cannot take the same column.")
-        self.weights = weights[0] if weights else None
-        self.of[sheet.index_columns] = INDEX
+        self.given_labels, self.keys = given.labels, given.keys
+        self.weights = given.single.get("weights")
+        self.named = {flag: self.names[position] for flag, position in given.single.items()}
+        self.of[list(sheet.roles)] = list(sheet.roles.values())
         self.of[self.chosen or []] = ANALYSED
-        self.of[excluded] = EXCLUDED
-        self.of[self.given_labels + colored] = LABEL
-        self.of[weights] = WEIGHTS
+        self.of[given.excluded] = EXCLUDED
+        self.of[[*given.labels, *given.single.values(), *given.keys]] = LABEL
+        if self.weights is not None:
+            self.of[self.weights] = WEIGHTS
 
     def having(self, *roles: str) -> list[int]:
         """Return the columns that have one of these roles."""
@@ -158,17 +189,23 @@ class Roles:
 
     def learn(self, block: CellBlock) -> None:
         """Give a role to the columns whose first cells are in this block."""
-        numbers = (~np.isnan(block.values)).sum(axis=0)
-        words = block.is_word.sum(axis=0)
-        for j in np.flatnonzero((self.of == EMPTY) & (numbers + words > 0)).tolist():
+        numbers = (~np.isnan(block.values) & ~block.is_below).sum(axis=0)
+        words, below = block.is_word.sum(axis=0), block.is_below.sum(axis=0)
+        for j in np.flatnonzero((self.of == EMPTY) & (numbers + words + below > 0)).tolist():
             if self._is_identifier(j, block):
                 self.of[j] = INDEX
-            elif words[j] > numbers[j]:
+            elif words[j] > numbers[j] + below[j] or not numbers[j] or self._has_lists(j, block):
                 self.of[j] = TEXT
                 if self.chosen is None:
                     self._caution_if_numeric(j, block, numbers[j])
             else:
                 self.of[j] = ANALYSED if self.chosen is None else NOT_CHOSEN
+
+    @staticmethod
+    def _has_lists(column: int, block: CellBlock) -> bool:
+        """Return whether a column's words are lists of numbers, such as 8;2. One may be a slip."""
+        is_word = block.is_word[:, column]
+        return bool(is_word.sum() > 1 and matches(block.text(column), _LIST)[is_word].all())
 
     def _is_identifier(self, column: int, block: CellBlock) -> bool:
         if not self._written[column]:
@@ -181,14 +218,30 @@ class Roles:
             return False
         if _TIME.search(name) and any(a < values.min() <= values.max() < b for a, b in _DATE_SPANS):
             return True
-        return bool(_IDENTIFIER.fullmatch(name) and (values == np.floor(values)).all())
+        if (values != np.floor(values)).any():
+            return False
+        return bool(_IDENTIFIER.fullmatch(name)) or (
+            self._cleans and _are_codes(block.text(column))
+        )
 
     def _caution_if_numeric(self, column: int, block: CellBlock, n_numbers: int) -> None:
         name = self.names[column]
-        words = block.text(column).filter(pa.array(block.is_word[:, column]))
+        is_word = (block.is_word | block.is_below)[:, column]
+        words = block.text(column).filter(pa.array(is_word))
         units = pc.extract_regex(words, _WITH_UNIT)
         example = words[0].as_py()
-        if n_numbers:
+        if matches(words, _LIST).all():
+            warnings.warn(
+                f"Column {quoted(name)} has lists such as {quoted(example)}, so it was set aside.",
+                stacklevel=1,
+            )
+        elif block.is_below[is_word, column].all():
+            warnings.warn(
+                f"Column {quoted(name)} is all below its detection limit, so it was set aside.",
+                stacklevel=1,
+            )
+        elif n_numbers:
+            example = block.text(column)[int(block.is_word[:, column].argmax())].as_py()
             warnings.warn(
                 f"Column {quoted(name)} has {counted(n_numbers, 'number')} among words such as "
                 f"{quoted(example)}, so it was not analysed. If the word marks a missing value, "

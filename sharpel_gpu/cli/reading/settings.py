@@ -3,7 +3,10 @@
 from dataclasses import asdict, fields, replace
 from typing import Any
 
+import numpy as np
+
 from sharpel_gpu.cli.reading.options import Earlier, ReadOptions
+from sharpel_gpu.cli.reading.review import sampled
 from sharpel_gpu.cli.reading.roles import EXCLUDED, LABEL, with_flag
 from sharpel_gpu.cli.reading.table import NamedTable
 
@@ -12,17 +15,23 @@ def options_from(given: dict[str, Any]) -> ReadOptions:
     """Return the options that these flags set, or refuse those that contradict each other."""
     if given["no_header"] and given["header_row"]:
         raise ValueError("--header-row and --no-header contradict each other. Give one of them.")
-    if given["transpose"] and given.get("weights"):
-        raise ValueError("--weights takes a column, so it does not apply with --transpose.")
+    if given["transpose"] and given["pivot"]:
+        raise ValueError("--pivot does not go with --transpose. Swap its first two columns.")
+    if given.get("weights") and (given["transpose"] or given["pivot"]):
+        flag = "--pivot" if given["pivot"] else "--transpose"
+        raise ValueError(f"--weights takes a column, so it does not apply with {flag}.")
     chosen = {f.name: given[f.name] for f in fields(ReadOptions) if given.get(f.name) is not None}
-    return ReadOptions(**chosen, refuse_gaps=given["missing"] == "raise")
+    return ReadOptions(**chosen, refuse_gaps=given.get("missing") == "raise")
 
 
 def remembered(options: ReadOptions, table: NamedTable) -> dict[str, Any]:
     """Return what a model keeps of how `table` was read: all but the rows that were skipped."""
     roles = dict(table.set_aside)
-    if table.color in roles and not options.label:
-        roles[table.color] = EXCLUDED  # It coloured the rows, and must not come to name them.
+    for name in {table.color, table.groups} & roles.keys():
+        if not options.label:
+            roles[name] = EXCLUDED  # It coloured the rows, and must not come to name them.
+    least = [] if table.least is None else table.least.tolist()
+    sample = np.exp(sampled(table)) if table.is_log else sampled(table)
     earlier = Earlier(
         options.sheet,
         options.encoding,
@@ -33,8 +42,12 @@ def remembered(options: ReadOptions, table: NamedTable) -> dict[str, Any]:
         # By name, since a number or a range may mean other columns in the next file.
         [name for name, role in roles.items() if role == EXCLUDED],
         [name for name, role in roles.items() if role == LABEL],
+        table.pivot,
+        [value if value < np.inf else None for value in least],
+        (~(np.abs(sample - np.round(sample)) > 1e-12 * np.abs(sample)).any(axis=0)).tolist(),
     )
-    return {"na": list(options.na), "transpose": options.transpose} | asdict(earlier)
+    flags = {"na": list(options.na), "transpose": options.transpose, "log": options.log}
+    return flags | asdict(earlier)
 
 
 def recalled(
@@ -52,7 +65,9 @@ def recalled(
         options,
         na=(*options.na, *codes),
         transpose=transpose,
+        log=reading.get("log", False),
         model_columns=columns,
         earlier=earlier,
     )
-    return options, f"{with_flag('--na', codes)} {'--transpose' if turns else ''}".strip()
+    taken = [with_flag("--na", codes), "--transpose" * turns, "--log" * options.log]
+    return options, " ".join(filter(None, taken))

@@ -4,29 +4,43 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from sharpel_gpu._support.messages import in_bytes, quoted
+from sharpel_gpu._support.messages import quoted
+from sharpel_gpu.cli.reading import limits
 from sharpel_gpu.cli.reading.body import Row, fullest_rows, is_comment
-from sharpel_gpu.cli.reading.encoding import decode
+from sharpel_gpu.cli.reading.encoding import (
+    BYTE_ORDER_MARK,
+    decode,
+    exact_encoding,
+    read_lines,
+    text_encoding,
+)
 from sharpel_gpu.cli.reading.grid import HEAD_ROWS, MOST_COMMENTS, open_grid
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.source import InputFile
-from sharpel_gpu.cli.reading.table import Sheet
+from sharpel_gpu.cli.reading.table import Original, Record, Sheet
 
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
-_LONGEST_LINE = 64_000_000
 _FEWEST_SAMPLE_LINES = 8
 _SAMPLE_CHARACTERS = 200_000
+_FENCE = "```"  # around a table that was pasted from Markdown
 
 
-def open_text(source: InputFile, options: ReadOptions) -> Sheet:
+def open_text(source: InputFile, options: ReadOptions, _: ExitStack) -> Sheet:
     """Open CSV, TSV or other delimited text."""
-    lines = _lines(decode(source, options.encoding, options.earlier.encoding))
+    if options.cleans:
+        source.keep()
+    encoding = text_encoding(source, options)
+    lines = (
+        "\n" if line.startswith(_FENCE) else line for line in read_lines(decode(source, encoding))
+    )
     sample: list[str] = []
     filled = size = 0
     for line in lines:
@@ -44,24 +58,29 @@ def open_text(source: InputFile, options: ReadOptions) -> Sheet:
         sample[0] = "\n"
     separator = options.separator or (declared and declared[1])
     separator = separator or _guess_separator(sample, options.earlier.separator)
-    sheet = open_grid(_rows(chain(sample, lines), separator), options, separator)
+    if separator not in _SEPARATORS:  # `read_lines` has counted the others.
+        limits.check_columns(1 + max(line.count(separator) for line in sample), source.name)
+    exact = exact_encoding(source, encoding)
+    original = Original(partial(_records, source, exact, separator), separator, exact)
+    sheet = open_grid(_rows(chain(sample, lines), separator), original, options, separator)
     sheet.notes.insert(0, f"separated by {_SEPARATORS.get(separator, quoted(separator))}")
     return sheet
 
 
-def _lines(text: io.TextIOWrapper) -> Iterator[str]:
-    try:
-        while line := text.readline(_LONGEST_LINE):
-            if len(line) == _LONGEST_LINE:
-                raise ValueError(
-                    f"A line is longer than the limit of {in_bytes(_LONGEST_LINE)}. If this is a "
-                    "table, save it as .npy or Parquet."
-                )
-            yield "\n" if line.startswith("```") else line
-    except UnicodeError as error:
-        raise ValueError(
-            f"The file is not valid {text.encoding}. Give its encoding with --encoding."
-        ) from error
+def _records(source: InputFile, encoding: str, separator: str) -> Iterator[Record]:
+    """Yield the rows that `_rows` does, each with its text as it is saved."""
+    taken: list[str] = []
+
+    def lines() -> Iterator[str]:
+        for line in io.TextIOWrapper(source.stream(), encoding, "surrogateescape", newline=""):
+            taken.append(line)
+            yield "\n" if line.startswith(_FENCE) else line.removeprefix(BYTE_ORDER_MARK)
+
+    number = 1
+    for cells in _split(lines(), separator):
+        yield Record(number, cells, "".join(taken))
+        number += len(taken)
+        taken.clear()
 
 
 def _split(lines: Iterable[str], separator: str) -> Any:

@@ -17,50 +17,48 @@ def transposed(table: NamedTable, sheet: Sheet, options: ReadOptions) -> NamedTa
     values, samples = np.asarray(table.values), table.columns
     set_aside = dict(table.set_aside)
     written = next(iter(table.labels.values())).to_pylist() if table.labels else [""] * len(values)
+    is_below = table.is_below
     may_name = not table.labels or review.AXIS_NAME.search(samples[0])
     if may_name and not (options.label or options.columns) and review.is_axis(samples[0], values):
         written = [plain_number(value) for value in values[:, 0]]
         set_aside[samples[0]] = LABEL
         values, samples = values[:, 1:], samples[1:]
+        is_below = None if is_below is None else is_below[:, 1:]
     elif not options.columns:
         _caution_about_annotation(table)
     columns = column_names(written)
-    place = {name: position for position, name in enumerate(column_names(sheet.names))}
-    positions = np.array([place[name] for name in samples])
+    positions = table.origins[-len(samples) :]
     labels = _labels(samples, positions, sheet)
     kept = list(range(len(columns)))
-    color = None
+    chosen: dict[str, str] = {}
     if options.model_columns:
         kept = model_positions(written, options.model_columns, "row") or kept
-    elif options.color:
-        # A further header row, or else a row of numbers.
-        names = distinct([*labels, *columns])
-        chosen = ColumnFinder(names).one("--color", options.color)
-        color, row = names[chosen], chosen - len(labels)
-        if row >= 0:
-            cells = ["" if np.isnan(value) else plain_number(value) for value in values[row]]
-            labels[color] = _column(cells)
-            kept.remove(row)
-    values = np.ascontiguousarray(values[kept].T)
+    # Each is a further header row, or else a row of numbers.
+    names, n_levels = distinct([*labels, *columns]), len(labels)
+    for flag, name in [("color", options.color), ("groups", options.groups)]:
+        if name:
+            position = ColumnFinder(names).one(f"--{flag}", name)
+            chosen[flag], row = names[position], position - n_levels
+            if row in kept:
+                cells = ["" if np.isnan(value) else plain_number(value) for value in values[row]]
+                labels[chosen[flag]] = _column(cells)
+                kept.remove(row)
     turned = NamedTable(
         table.source,
-        values,
+        np.ascontiguousarray(values[kept].T),
         [columns[j] for j in kept],
         positions + 1,
         labels,
-        None,
-        set_aside,
-        int(np.isnan(values).sum()),
-        [*table.notes, "transposed, so rows are numbered as the file's columns"],
-        color,
+        set_aside=set_aside,
+        notes=[*table.notes, "transposed, so rows are numbered as the file's columns"],
+        color=chosen.get("color"),
+        groups=chosen.get("groups"),
+        is_below=None if is_below is None else is_below[kept].T,
+        origins=np.asarray(table.row_numbers)[kept],
+        is_transposed=True,
     )
-    empty = np.flatnonzero(np.isnan(values).all(axis=1))
-    if len(empty) == len(values):
-        raise ValueError(f"{table.source} has no numbers in the rows to analyse.")
-    if empty.size:
-        blank = named("column", [samples[row] for row in empty])
-        warnings.warn(f"Left out {blank}, with no numbers to analyse.", stacklevel=1)
-    return turned.without_rows(empty.tolist())
+    turned.n_empty = int(turned.is_empty().sum())
+    return turned.without_empty_rows("column")
 
 
 def _column(cells: list[str]) -> pa.ChunkedArray:

@@ -5,26 +5,29 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import ExitStack
 from datetime import datetime, time
+from itertools import starmap
 from pathlib import Path
 
 from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
-from sharpel_gpu._support.messages import listed, quoted
+from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.memory import require_memory
+from sharpel_gpu.cli.reading import limits
 from sharpel_gpu.cli.reading.body import Row
 from sharpel_gpu.cli.reading.grid import StoredNumber, open_grid
 from sharpel_gpu.cli.reading.numbers import any_numbers, trimmed
-from sharpel_gpu.cli.reading.options import ColumnFinder, ReadOptions
+from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.source import InputFile
-from sharpel_gpu.cli.reading.table import Sheet
+from sharpel_gpu.cli.reading.table import Original, Record, Sheet
 from sharpel_gpu.cli.wording import named
 
 # Calamine holds every cell of a sheet's bounding box, and Python then a reference to it.
 _BYTES_PER_CELL = 48
 
 
-def open_workbook(source: InputFile, options: ReadOptions) -> Sheet:
+def open_workbook(source: InputFile, options: ReadOptions, _: ExitStack) -> Sheet:
     """Open the sheet asked for, or else the first that holds a table of numbers."""
     file = source.seekable()
     try:
@@ -34,16 +37,16 @@ def open_workbook(source: InputFile, options: ReadOptions) -> Sheet:
         with file.open("rb") if isinstance(file, Path) else file as stream:
             stream.seek(0)
             book = CalamineWorkbook.from_filelike(stream)
-        name = _chosen_sheet(book, options)
+        name = options.chosen_sheet(book.sheet_names, "sheet") or _first_table(book)
         cells = book.get_sheet_by_name(name).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile) as error:
         raise ValueError(
-            f"{source.name} cannot be read as a workbook ({error}). If it is a zip archive, unpack "
-            "it; if it is damaged or has a password, save it again without one."
+            f"{source.name} cannot be read as a workbook ({error}). If it is damaged or has a "
+            "password, save it again without one."
         ) from error
     if not cells:
         raise ValueError(f"Sheet {quoted(name)} is empty. Choose another with --sheet.")
-    sheet = open_grid(_rows(cells), options)
+    sheet = open_grid(_rows(cells), Original(lambda: starmap(Record, _rows(cells))), options)
     sheet.notes.insert(0, f"sheet {quoted(name)}")
     return sheet
 
@@ -51,8 +54,9 @@ def open_workbook(source: InputFile, options: ReadOptions) -> Sheet:
 def _check_size(file: Path | io.BytesIO, source: InputFile) -> None:
     with zipfile.ZipFile(file) as archive:
         parts = archive.infolist()
-        needed = 3 * sum(part.file_size for part in parts)
-        require_memory(needed, source.memory_limit, f"Unpacking {source.name}")
+        unpacked = sum(part.file_size for part in parts)
+        require_memory(3 * unpacked, source.memory_limit, f"Unpacking {source.name}")
+        limits.check_unpacked(unpacked, sum(part.compress_size for part in parts), source.name)
         for part in parts:
             if part.filename.startswith("xl/worksheets/sheet"):
                 with archive.open(part) as xml:
@@ -61,24 +65,6 @@ def _check_size(file: Path | io.BytesIO, source: InputFile) -> None:
                     width = sum((c - 64) * 26**place for place, c in enumerate(box[1][::-1]))
                     what = f"A sheet that reaches to cell {box[1].decode()}{box[2].decode()}"
                     require_memory(width * int(box[2]) * _BYTES_PER_CELL, source.memory_limit, what)
-
-
-def _position(book: CalamineWorkbook, wanted: str) -> int | None:
-    position = ColumnFinder(book.sheet_names).find(wanted)
-    if position is None and wanted.isdecimal() and 1 <= int(wanted) <= len(book.sheet_names):
-        return int(wanted) - 1
-    return position
-
-
-def _chosen_sheet(book: CalamineWorkbook, options: ReadOptions) -> str:
-    wanted = options.sheet or options.earlier.sheet
-    position = _position(book, wanted) if wanted else None
-    if position is not None:
-        return book.sheet_names[position]
-    if options.sheet:
-        names = listed(book.sheet_names, 12)
-        raise ValueError(f"--sheet: there is no sheet {quoted(options.sheet)}, only {names}.")
-    return _first_table(book)
 
 
 def _first_table(book: CalamineWorkbook) -> str:

@@ -90,10 +90,10 @@ def _content(
         "shown": shown,
         "n_unscored": int(np.isnan(shown.scores).any(axis=1).sum()),
         "whys": [
-            why.explain(model, findings, outlier, cells, i, table.columns, spectrum)
+            why.explain(model, findings, outlier, cells, i, table, spectrum)
             for i, outlier in enumerate(listed)
         ],
-        "cell_map": _cell_map(shown, judged, cells, table.columns, spectrum) if robust else None,
+        "cell_map": _cell_map(shown, judged, cells, table, spectrum) if robust else None,
         "leading": [
             summary.leading_columns(component, table.columns, spectrum, MOST_PEAKS)
             for component in model.components_[:_MOST_COMPONENTS]
@@ -111,7 +111,7 @@ def _cell_map(
     shown: Shown,
     judged: np.ndarray,
     cells: JudgedCells,
-    columns: list[str],
+    table: NamedTable,
     spectrum: SpectralAxis | None,
 ) -> dict[str, Any] | None:
     """Return the map's column titles, and each row's name and squares; None if it is blank."""
@@ -120,11 +120,11 @@ def _cell_map(
     if not n_flagged:
         return None
     shape = min(n_flagged, _CELL_MAP_SHAPE[0]), _CELL_MAP_SHAPE[1]
-    grid = cell_grid(cells, is_outlier, columns, spectrum, shape)
+    grid = cell_grid(cells, is_outlier, table.columns, spectrum, shape)
     rows = []
     for i, shown_columns, colours in zip(grid.rows, grid.columns, grid.colours, strict=True):
         faults = (
-            why.fault(columns[j], cells.values[i, j], cells.expected[i, j]) for j in shown_columns
+            why.fault(table, j, cells.values[i, j], cells.expected[i, j]) for j in shown_columns
         )
         squares = zip(faults, (bytes(colour).hex() for colour in colours), strict=True)
         rows.append(list(squares))

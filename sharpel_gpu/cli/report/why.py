@@ -10,6 +10,7 @@ from sharpel_gpu._charts.axis import written
 from sharpel_gpu._charts.cells import JudgedCells
 from sharpel_gpu._charts.columns import SpectralAxis, only_peaks
 from sharpel_gpu._charts.model import Model, is_robust
+from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import Findings, Outlier
 
 _MOST_FAULTS = 3
@@ -44,7 +45,7 @@ def explain(
     outlier: Outlier,
     cells: JudgedCells,
     i: int,
-    columns: list[str],
+    table: NamedTable,
     spectrum: SpectralAxis | None,
 ) -> Why:
     """Name the cells that do most to make `outlier` one. It is row `i` of `cells`."""
@@ -74,15 +75,15 @@ def explain(
     wrong = _largest(parts * (flagged | ~is_plain), spectrum, 0 if is_plain else _MINOR)
     is_far = is_extreme and not is_pulled
     wrong = wrong[: _MOST_FAULTS - is_far]
-    faults = [fault(columns[j], values[j], expected[j]) for j in wrong]
+    faults = [fault(table, j, values[j], expected[j]) for j in wrong]
     if is_far:
         deviations[wrong] = 0
         sizes = np.where(flagged | np.isnan(values), 0, np.abs(deviations))
         far = _largest(sizes, spectrum, _MINOR)[: _MOST_FAULTS - len(wrong)]
-        extremes = [fault(columns[j], values[j], model.center_[j], is_typical=True) for j in far]
+        extremes = [fault(table, j, values[j], model.center_[j], is_typical=True) for j in far]
         faults = faults + extremes if is_off else extremes + faults
     n_more = int(flagged.sum() - flagged[wrong].sum())
-    gaps = [columns[j] for j in np.flatnonzero(np.isnan(values))]
+    gaps = [table.columns[j] for j in np.flatnonzero(np.isnan(values))]
     return Why(outlier, is_extreme, is_off, faults, n_more, gaps)
 
 
@@ -118,9 +119,12 @@ def _largest(sizes: np.ndarray, spectrum: SpectralAxis | None, least: float) -> 
     return [j for j in order.tolist() if sizes[j] > least * sizes[order[0]]]
 
 
-def fault(column: str, value: float, expected: float, is_typical: bool = False) -> Fault:
-    """Write two numbers with enough digits to show how they differ."""
-    value, expected = float(value), float(expected)
+def fault(
+    table: NamedTable, j: int, value: float, expected: float, is_typical: bool = False
+) -> Fault:
+    """Write two numbers of column `j` with enough digits to show how they differ."""
+    column = table.columns[j]
+    value, expected = table.as_in_file(np.array([value, expected], dtype=float)).tolist()
     closeness = abs(expected / (value - expected)) if value != expected else 1
     digits = 3 + math.floor(math.log10(min(closeness, 1e12))) if closeness > 1 else 3
     whole = len(f"{abs(value):.0f}") if abs(value) < 1e15 else 0
