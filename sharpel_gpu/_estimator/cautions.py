@@ -1,6 +1,8 @@
 """Word what a fit found that its user should know."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from sharpel_gpu._support.arrays import Array, namespace, to_numpy
 from sharpel_gpu._support.errors import RowWarning, warn, warn_not_converged
@@ -18,6 +20,14 @@ _REMEDY = "Use RobustPCA (--robust on the command line)"
 _LEAST_ROWS_TO_COUNT = 20
 # A map that flags this much more than its level and chance explain may itself be at fault.
 _EXCESS_RATE, _CHANCE_DEVIATIONS = 0.07, 2.5
+
+
+@contextmanager
+def about_cells_alone() -> Iterator[None]:
+    """Hide the warnings about components and rows, from a fit that serves only to repair cells."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The data ran out|The outlier map flags")
+        yield
 
 
 def _labels_where(mask: Array, names: Names) -> str:

@@ -15,7 +15,8 @@ from sharpel_gpu.cli.console import OneLineErrors
 def main() -> None:
     """Find the main directions in a table, and its odd rows, by PCA that resists outliers.
 
-    Try `sharpel demo`, then `sharpel fit data.xlsx --robust -k 3 -o out`.
+    Try `sharpel demo`, then `sharpel fit data.xlsx --robust -k 3 -o out` or
+    `sharpel clean data.csv -o out`.
     """
 
 
@@ -66,6 +67,29 @@ def transform(**given: Any) -> None:
     from sharpel_gpu.cli.jobs import run_transform
 
     run_transform(given)
+
+
+@main.command()
+@flags.data
+@flags.output("sharpel-clean")
+@flags.cleaning
+@flags.no_report
+@flags.column_choice
+@flags.reading
+@flags.computing
+def clean(**given: Any) -> None:
+    """Fill a table's gaps and replace its wrong cells.
+
+    DATA is any file that `sharpel fit` reads, and the columns' units do not matter. The output
+    folder gets cleaned.csv, in which every other cell keeps its text; changes.csv, with a line for
+    each change; report.html, to check them by; and model.npz.
+
+    COLUMNS is a name, a number counted from 1, a range FIRST:LAST, a pattern such as 'LFQ*', or
+    several with commas between.
+    """
+    from sharpel_gpu.cli.jobs import run_clean
+
+    run_clean(given)
 
 
 @main.command("demo")

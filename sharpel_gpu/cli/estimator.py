@@ -8,11 +8,14 @@ import pandas as pd
 from click.core import ParameterSource
 
 from sharpel_gpu import RobustPCA, SharpElPCA
+from sharpel_gpu._estimator import load_model
 from sharpel_gpu._execution.devices import requested_gpu
+from sharpel_gpu._input.options import check_cutoff
 from sharpel_gpu.cli.patience import announce_long_fit
 from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import naming_rows
 from sharpel_gpu.cli.wording import counted
+from sharpel_gpu.core.robust.maps import CUTOFF
 
 Flags = dict[str, Any]
 Model = RobustPCA | SharpElPCA
@@ -42,6 +45,32 @@ def from_flags(given: Flags, verbose: bool) -> Model:
     model._check_options()
     check_device(given)
     return model
+
+
+def for_cleaning(given: Flags, verbose: bool) -> RobustPCA:
+    """Return the model that --model names, or else one to fit."""
+    check_device(given)
+    if given["model"] is None:
+        placement = {name: given[name] for name in ("device", "n_threads")}
+        return RobustPCA("auto", scale=True, verbose=verbose, **placement)
+    if of_fit := _typed(given, {"columns", "weights", "log", "groups", "keep_groups", "scheduler"}):
+        raise ValueError(f"{', '.join(of_fit)} would shape a new fit, and --model makes none.")
+    model = load_model(given["model"])
+    if not isinstance(model, RobustPCA):
+        raise ValueError(
+            f"{given['model']} is a SharpEl model, which does not judge cells. Give one from "
+            "`sharpel clean` or `sharpel fit --robust`."
+        )
+    return model
+
+
+def cutoff_from(given: Flags) -> float:
+    """Return the residual beyond which `clean` replaces a cell."""
+    if given["gaps_only"] and given["cutoff"] is not None:
+        raise ValueError("--gaps-only and --cutoff contradict each other. Give one of them.")
+    cutoff = np.inf if given["gaps_only"] else given["cutoff"] or CUTOFF
+    check_cutoff(cutoff)
+    return cutoff
 
 
 def _typed(given: Flags, names: set[str]) -> list[str]:
@@ -91,7 +120,7 @@ def _component_count(
     limit = f"the {counted(most, 'column')} analysed"
     if isinstance(model, RobustPCA) and table.n_rows <= most:
         if table.n_rows == 1:
-            raise ValueError(f"--robust needs more than the one row of {table.source}.")
+            raise ValueError(f"A robust fit needs more than the one row of {table.source}.")
         most, limit = table.n_rows - 1, f"{counted(table.n_rows, 'row')} can show"
     if asked is None:
         return min(_DEFAULT_COMPONENTS, most)

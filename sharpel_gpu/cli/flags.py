@@ -112,6 +112,23 @@ robust = click.option(
     help="Fit RobustPCA, which withstands wrong cells of any size and lists them in cells.csv.",
 )
 
+cleaning = _together(
+    click.option(
+        "--cutoff",
+        type=click.FloatRange(min=0, min_open=True),
+        metavar="NUMBER",
+        help="Replace a cell that is more standard deviations than this from what its row "
+        "predicts.  [default: 3.5]",
+    ),
+    click.option("--gaps-only", is_flag=True, help="Fill the gaps, and replace nothing."),
+    click.option(
+        "--model",
+        type=click.Path(exists=True, dir_okay=False, path_type=Path),
+        metavar="FILE",
+        help="Clean by the model.npz of an earlier `clean` or `fit --robust`, with no new fit.",
+    ),
+)
+
 column_choice = _together(
     _columns("--columns", "Analyse only these columns."),
     click.option("--weights", metavar="COLUMN", help="Column that holds each row's weight."),

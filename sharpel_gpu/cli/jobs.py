@@ -1,10 +1,11 @@
-"""The work behind `fit`, `transform` and `demo`. `given` holds the command's flags by name."""
+"""The work behind `fit`, `transform`, `clean` and `demo`. `given` holds the flags by name."""
 
 import json
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ import numpy as np
 from sharpel_gpu import RobustPCA
 from sharpel_gpu._charts.model import is_robust
 from sharpel_gpu._estimator import load_model
+from sharpel_gpu._estimator.cautions import about_cells_alone
 from sharpel_gpu._support.messages import listed, quoted
-from sharpel_gpu.cli import cluster, estimator, summary
+from sharpel_gpu.cli import cleaning, cluster, estimator, summary
 from sharpel_gpu.cli.console import in_flags
 from sharpel_gpu.cli.estimator import Flags, Model
 from sharpel_gpu.cli.folder import output_files
@@ -28,6 +30,7 @@ from sharpel_gpu.cli.wording import counted
 
 _FIT_FILES = ("report.html", "scores.csv", "cells.csv", "loadings.csv", "model.npz")
 _TRANSFORM_FILES = ("scores.csv", "cells.csv")
+_CLEAN_FILES = ("cleaned.csv", "changes.csv", "report.html", "model.npz")
 
 
 def run_fit(given: Flags) -> None:
@@ -53,26 +56,47 @@ def run_fit(given: Flags) -> None:
 def run_transform(given: Flags) -> None:
     """Score a table with a saved model."""
     model = load_model(given["model"])
-    n_columns = model.components_.shape[1]
-    names = getattr(model, "feature_names_in_", map(default_name, range(n_columns)))
     estimator.check_device(given)
-    options, taken_over = recalled(given, tuple(names), model._reading)
     with ExitStack() as stack:
         paths = _output_paths(given, "transform", _TRANSFORM_FILES, model, stack)
         client = cluster.connect(given["scheduler"], stack)
-        table = _read(given, options, stack, taken_over)
-        if len(table.columns) != n_columns:
-            raise ValueError(
-                f"The model has {counted(n_columns, 'column')}, but {table.source} has "
-                f"{len(table.columns)} to analyse ({listed(table.columns)}). Check --exclude and "
-                "--label."
-            )
-        model.set_params(device=given["device"], n_threads=given["n_threads"])
+        table = _read_for(model, given, options_from(given), stack)
         estimator.allow_gaps(model, table)
         chunks = cluster.as_chunks(table, client, None, stack) if client else None
         findings = score(model, table, chunks, paths, _shows_progress(given))
     text = summary.outliers_text(table, findings)
     _announce(given, list(paths), text, summary.as_json(model, table, findings))
+
+
+def run_clean(given: Flags) -> None:
+    """Copy a table with its gaps filled and its wrong cells replaced."""
+    progress = _shows_progress(given)
+    model, cutoff = estimator.for_cleaning(given, progress), estimator.cutoff_from(given)
+    options = replace(options_from(given), scale=True, cleans=True)
+    files = _CLEAN_FILES[:-1] if given["model"] else _CLEAN_FILES
+    with ExitStack() as stack:
+        paths = _output_paths(given, "clean", files, model, stack)
+        cautions = stack.enter_context(_recorded_warnings())
+        if given["model"]:
+            table = _read_for(model, given, options, stack)
+        else:
+            client = cluster.connect(given["scheduler"], stack)
+            table = _read(given, options, stack)
+            chunks = cluster.as_chunks(table, client, given["n_threads"], stack)
+            with about_cells_alone():
+                estimator.fit(model, table, chunks, "auto")
+            model._reading = remembered(options, table)
+        log = cleaning.clean(model, table, cutoff, paths, progress)
+        if "model.npz" in paths:
+            _save(model, paths["model.npz"])
+        if "report.html" in paths:
+            from sharpel_gpu.cli.report import write_changes
+
+            earlier = str(given["model"] or "")
+            write_changes(paths["report.html"], table, log, cutoff, earlier, cautions)
+    _announce(
+        given, list(paths), summary.changes_text(table, log), summary.changes_json(table, log)
+    )
 
 
 def run_demo(given: Flags) -> None:
@@ -113,7 +137,7 @@ def _output_paths(
     is_wanted = {"report.html": not given.get("no_report"), "cells.csv": is_robust(model)}
     names = [name for name in files if is_wanted.get(name, True)]
     outdated = [name for name in files if name not in names]
-    inputs = [_path(given[name]) for name in ("data", "model") if name in given]
+    inputs = [_path(given[name]) for name in ("data", "model") if given.get(name)]
     return stack.enter_context(output_files(given["output"], command, names, inputs, outdated))
 
 
@@ -149,7 +173,7 @@ def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str 
         table.notes.append(f"{taken_over}, as for the fit")
     for line in summary.how_it_was_read(table):
         click.echo(line, err=True)
-    if table.n_empty:
+    if table.n_empty and not options.cleans:
         gaps = table.count_cells(np.isnan)
         worst = int(gaps.argmax())
         warnings.warn(
@@ -160,6 +184,27 @@ def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str 
     return table
 
 
+def _read_for(model: Model, given: Flags, options: ReadOptions, stack: ExitStack) -> NamedTable:
+    """Read new rows as a saved model's own were read, and ready the model for them."""
+    n_columns = model.components_.shape[1]
+    names = getattr(model, "feature_names_in_", map(default_name, range(n_columns)))
+    options, taken_over = recalled(options, given["transpose"], tuple(names), model._reading)
+    table = _read(given, options, stack, taken_over)
+    if len(table.columns) != n_columns:
+        raise ValueError(
+            f"The model has {counted(n_columns, 'column')}, but {table.source} has "
+            f"{len(table.columns)} to analyse ({listed(table.columns)}). Check --exclude and "
+            "--label."
+        )
+    model.set_params(device=given["device"], n_threads=given["n_threads"])
+    return table
+
+
+def _save(model: Model, path: Path) -> None:
+    # Without this run's machine in it, so that it opens and runs anywhere.
+    model.set_params(verbose=False, device="auto", n_threads=None).save(path)
+
+
 def _write_model(
     paths: dict[str, Path],
     model: Model,
@@ -168,9 +213,7 @@ def _write_model(
     cautions: list[str],
     experiment: Any,
 ) -> None:
-    # Saved without this run's machine in it, so that it opens and runs anywhere.
-    model.set_params(verbose=False, device="auto", n_threads=None)
-    model.save(paths["model.npz"])
+    _save(model, paths["model.npz"])
     write_loadings(paths["loadings.csv"], table.columns, model.components_)
     if "report.html" in paths:
         write_report(

@@ -20,18 +20,20 @@ def _inert(cells: Any) -> Any:
     return pc.replace_substring_regex(cells, r"^(\s*[-=+@])", r"'\1")
 
 
-def _write_header(file: IO[bytes], names: list[str], texts: Sequence[Any]) -> None:
+def write_header(file: IO[bytes], names: list[str], texts: Sequence[Any]) -> None:
+    """Begin a file whose columns have these `names`, and which will hold these `texts`."""
     header = _inert(pa.array(names))
     # Without the mark Excel garbles UTF-8; with it, some plain readers garble the first name.
     if not all(pc.all(pc.string_is_ascii(cells)).as_py() for cells in (header, *texts)):
         file.write(codecs.BOM_UTF8)
     is_plain = not pc.any(pc.match_substring_regex(header, '[,;"\t\r\n]')).as_py()
-    _write_rows(
+    write_rows(
         file, [header[j : j + 1] for j in range(len(names))], "none" if is_plain else "needed"
     )
 
 
-def _write_rows(file: IO[bytes], columns: list[Any], quoting: str = "needed") -> None:
+def write_rows(file: IO[bytes], columns: list[Any], quoting: str = "needed") -> None:
+    """Append rows, given column by column."""
     rows = pa.table(columns, names=[str(position) for position in range(len(columns))])
     options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting)
     pyarrow.csv.write_csv(rows, file, options)
@@ -41,8 +43,8 @@ def write_loadings(path: Path, columns: list[str], components: np.ndarray) -> No
     """Write one row for each column of the table, and one column for each component."""
     names = pa.array(columns)
     with path.open("wb") as file:
-        _write_header(file, ["column", *component_names(len(components))], [names])
-        _write_rows(file, [_inert(names), *components])
+        write_header(file, ["column", *component_names(len(components))], [names])
+        write_rows(file, [_inert(names), *components])
 
 
 class ScoreWriter:
@@ -55,7 +57,7 @@ class ScoreWriter:
         results = [*component_names(n_components), *self.FINDINGS]
         # If a label has the name of a result, it is the label that is renamed.
         labels = distinct(["row", *results, *table.labels])[1 + len(results) :]
-        _write_header(file, ["row", *labels, *results], list(table.labels.values()))
+        write_header(file, ["row", *labels, *results], list(table.labels.values()))
 
     def write(self, start: int, scores: np.ndarray, found: Any) -> None:
         """Append the rows from position `start` on."""
@@ -63,7 +65,7 @@ class ScoreWriter:
         labels = [_inert(cells[rows]) for cells in self._table.labels.values()]
         findings = [getattr(found, name) for name in self.FINDINGS]
         numbers = np.asarray(self._table.row_numbers[rows])
-        _write_rows(self._file, [numbers, *labels, *scores.T, *findings])
+        write_rows(self._file, [numbers, *labels, *scores.T, *findings])
 
 
 class FlaggedCells(NamedTuple):
@@ -81,8 +83,8 @@ class CellWriter:
 
     def __init__(self, file: IO[bytes], table: NamedTable) -> None:
         self._file, self._names = file, _inert(pa.array(table.columns))
-        _write_header(file, list(FlaggedCells._fields), [self._names])
+        write_header(file, list(FlaggedCells._fields), [self._names])
 
     def write(self, cells: FlaggedCells) -> None:
         """Append some flagged cells."""
-        _write_rows(self._file, list(cells._replace(column=self._names.take(cells.column))))
+        write_rows(self._file, list(cells._replace(column=self._names.take(cells.column))))

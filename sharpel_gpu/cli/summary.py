@@ -11,6 +11,7 @@ import numpy as np
 from sharpel_gpu._charts.columns import SpectralAxis, find_spectrum, only_peaks
 from sharpel_gpu._charts.model import Model, is_robust, shares
 from sharpel_gpu._support.messages import listed, printable, quoted
+from sharpel_gpu.cli.cleaning.log import FIELDS, ChangeLog
 from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded
@@ -132,6 +133,36 @@ def _rows_text(table: NamedTable, findings: Findings) -> list[str]:
         f"{printable(outlier.label, 40)}".rstrip()
         for outlier in worst
     ]
+
+
+def changes_text(table: NamedTable, log: ChangeLog) -> list[str]:
+    """Return the count of the changes, with a line for the worst."""
+    among = f"among {counted(table.n_rows * len(table.columns), 'cell')}"
+    if not log.n_replaced and not log.n_filled:
+        return [f"Nothing to change {among}."]
+    return [
+        f"Replaced {counted(log.n_replaced, 'cell')} and filled {counted(log.n_filled, 'gap')}, "
+        f"{among}.{' Furthest out:' if log.worst else ''}",
+        *(
+            f"  row {each.row}, {printable(each.column, 30)}: {printable(each.old, 24)} became "
+            f"{printable(each.new, 24)}"
+            for each in log.worst[:_MOST_ROWS]
+        ),
+    ]
+
+
+def changes_json(table: NamedTable, log: ChangeLog) -> dict[str, Any]:
+    """Return what `clean --json` prints."""
+    worst = log.worst[:MOST_LISTED_OUTLIERS]
+    record = {
+        "n_rows": table.n_rows,
+        "columns": table.columns,
+        "set_aside": table.set_aside,
+        "n_replaced": log.n_replaced,
+        "n_filled": log.n_filled,
+        "largest_changes": [{name: getattr(each, name) for name in FIELDS} for each in worst],
+    }
+    return _finite(record)
 
 
 def paragraph(text: str) -> list[str]:

@@ -51,13 +51,19 @@ def remembered(options: ReadOptions, table: NamedTable) -> dict[str, Any]:
 
 
 def recalled(
-    given: dict[str, Any], columns: tuple[str, ...], reading: dict[str, Any] | None
+    options: ReadOptions,
+    turned: bool | None,
+    columns: tuple[str, ...],
+    reading: dict[str, Any] | None,
 ) -> tuple[ReadOptions, str]:
-    """Return the options for a model's new rows, and the fit's flags that they take over."""
-    options, reading = options_from(given), reading or {}
+    """Return the options for a model's new rows, and the fit's flags that they take over.
+
+    `turned` is None unless --transpose or --no-transpose was given.
+    """
+    reading = reading or {}
     codes = [code for code in reading.get("na", []) if code not in options.na]
-    turns = given["transpose"] is None and reading.get("transpose", False)
-    transpose = bool(turns or given["transpose"])
+    turns = turned is None and not options.pivot and reading.get("transpose", False)
+    transpose = bool(turns or turned)
     earlier = Earlier(**{f.name: reading[f.name] for f in fields(Earlier) if f.name in reading})
     if transpose != reading.get("transpose", False):
         earlier = replace(earlier, header_row=None, no_header=False, exclude=(), label=())

@@ -4,21 +4,19 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jinja2
 import numpy as np
 
-from sharpel_gpu import __version__
 from sharpel_gpu._charts.cells import CELL_KEY, JudgedCells, cell_grid, judged_cells
 from sharpel_gpu._charts.columns import SpectralAxis, find_spectrum, shortened
 from sharpel_gpu._charts.component_charts import MOST_PEAKS
 from sharpel_gpu._charts.model import Model, is_robust, measure, shares
-from sharpel_gpu._support.messages import printable
-from sharpel_gpu.cli import summary, wording
+from sharpel_gpu.cli import summary
 from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.report import why
 from sharpel_gpu.cli.report.comparison import compare
 from sharpel_gpu.cli.report.figures import choose_charts
 from sharpel_gpu.cli.report.markup import chart_html
+from sharpel_gpu.cli.report.render import render
 from sharpel_gpu.cli.report.sample import Shown, draw_sample, shown_rows
 from sharpel_gpu.cli.scoring import Findings
 
@@ -45,17 +43,8 @@ def write_report(
     # The rows have been scored once already, and any cautions about them shown.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         content = _content(model, table, findings, color)
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("sharpel_gpu.cli.report", "."),
-        autoescape=True,
-        optimized=False,  # Folding constants costs more than it saves a page that is filled once.
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters.update(counted=wording.counted, printable=printable, number=wording.rounded)
-    page = environment.get_template("page.html.jinja").render(
-        version=__version__,
+    page = render(
+        "page.html.jinja",
         model=model,
         table=table,
         findings=findings,

@@ -1,0 +1,42 @@
+"""The work of `clean`: find the cells to change, and copy the file with their new text."""
+
+import warnings
+from contextlib import ExitStack
+from pathlib import Path
+
+from sharpel_gpu import RobustPCA
+from sharpel_gpu.cli.cleaning.changes import find_changes
+from sharpel_gpu.cli.cleaning.copy import Copier
+from sharpel_gpu.cli.cleaning.log import ChangeLog
+from sharpel_gpu.cli.cleaning.notation import Notations
+from sharpel_gpu.cli.reading import NamedTable
+from sharpel_gpu.cli.wording import counted
+
+__all__ = ["ChangeLog", "clean"]
+
+
+def clean(
+    model: RobustPCA, table: NamedTable, cutoff: float, paths: dict[str, Path], progress: bool
+) -> ChangeLog:
+    """Write cleaned.csv and changes.csv, a block at a time. Return what was changed."""
+    assert table.original is not None
+    notations = Notations(table, (model._reading or {}).get("is_whole", ()))
+    with ExitStack() as stack:
+        log = ChangeLog(stack.enter_context(paths["changes.csv"].open("wb")), table, notations.mark)
+        copier = stack.enter_context(Copier(table.original, paths["cleaned.csv"]))
+        for changes in find_changes(model, table, cutoff, progress):
+            changes, new = notations.written(changes)
+            log.add(changes, copier.replace(changes.number, changes.position, new), new)
+    if copier.n_guarded:
+        warnings.warn(
+            f"Put an apostrophe before {counted(copier.n_guarded, 'cell')} of cleaned.csv that a "
+            f"spreadsheet would run as a formula, first in row {copier.first_guarded}.",
+            stacklevel=1,
+        )
+    if n_absent := table.n_empty - log.n_filled:
+        warnings.warn(
+            f"The file has no row for {counted(n_absent, 'pair')} of {table.pivot[0]} and "
+            f"{table.pivot[1]}, and none was added.",
+            stacklevel=1,
+        )
+    return log
