@@ -4,12 +4,21 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from sharpel_gpu._estimator import RobustPCA, SharpElPCA
+    from sharpel_gpu._estimator import RobustDetector, RobustImputer, RobustPCA, SharpElPCA
     from sharpel_gpu._functions import fit_line, project, weighted_median
     from sharpel_gpu._penalty_path import penalty_path
 
 __version__ = "0.1.0"
-__all__ = ["RobustPCA", "SharpElPCA", "fit_line", "penalty_path", "project", "weighted_median"]
+__all__ = [
+    "RobustDetector",
+    "RobustImputer",
+    "RobustPCA",
+    "SharpElPCA",
+    "fit_line",
+    "penalty_path",
+    "project",
+    "weighted_median",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -17,7 +26,7 @@ def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     others = "_penalty_path" if name == "penalty_path" else "_functions"
-    module = "_estimator" if name.endswith("PCA") else others
+    module = "_estimator" if name[0].isupper() else others
     return getattr(import_module(f"{__name__}.{module}"), name)
 
 

@@ -28,6 +28,12 @@ def _rows_of(
     return (scores if units is None else scores * units) @ components * scale + center
 
 
+def wants_frames(transformer: Any) -> bool:
+    """Say whether `set_output` asks for frames. Those are in memory, so a result is computed."""
+    chosen = getattr(transformer, "_sklearn_output_config", {})
+    return bool(chosen.get("transform", get_config()["transform_output"]) != "default")
+
+
 class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """A subspace, fitted by a subclass.
 
@@ -142,10 +148,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         if get_config()["array_api_dispatch"]:
             self._check_same_namespace(X)
         scores = self._map(self._admit(X), self._scores_map())
-        # The frames of `set_output` are in memory, and Polars cannot compute a Dask array itself.
-        chosen = getattr(self, "_sklearn_output_config", {})
-        is_framed = chosen.get("transform", get_config()["transform_output"]) != "default"
-        return scores.compute() if is_framed and is_dask_array(scores) else scores
+        return scores.compute() if is_dask_array(scores) and wants_frames(self) else scores
 
     def inverse_transform(self, X: Any) -> Array:
         """Return the points of the fitted subspace that have the scores `X`.

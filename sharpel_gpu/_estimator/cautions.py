@@ -35,11 +35,16 @@ def _labels_where(mask: Array, names: Names) -> str:
     return column_labels(to_numpy(namespace(mask).nonzero(mask)[0]).tolist(), names)
 
 
-def of_gaps(support: Support, names: Names) -> None:
-    """Refuse empty columns, and warn of nearly empty ones."""
+def of_gaps(support: Support, names: Names, *, allow_empty: bool = False) -> None:
+    """Warn of nearly empty columns, and of empty ones, or refuse those."""
     if empty := _labels_where(support.empty, names):
-        raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")
-    if thin := _labels_where(support.nearly_empty, names):
+        if not allow_empty or not _labels_where(~support.empty, names):
+            raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")
+        warn(
+            f"Column {empty} has no observed cell, so it takes no part in the fit. Later values in "
+            "it are not judged, and its gaps are filled with 0."
+        )
+    if thin := _labels_where(support.nearly_empty & ~support.empty, names):
         warn(
             f"Column {thin} is nearly empty, so its loadings and its fills rest on few "
             "cells. Consider dropping it."

@@ -3,13 +3,14 @@
 import dataclasses
 import functools
 
-from sharpel_gpu._estimator import cautions
+from sharpel_gpu._estimator import cautions, unseen
 from sharpel_gpu._estimator.cautions import Names
 from sharpel_gpu._estimator.progress import Progress
 from sharpel_gpu._input.source import Data
+from sharpel_gpu._support.arrays import count_true, ones_where
 from sharpel_gpu.core.gaps import Support, column_support, cut_off_columns
 from sharpel_gpu.core.imputation import fit_with_gaps
-from sharpel_gpu.core.model import RobustModel, SharpElModel
+from sharpel_gpu.core.model import RobustModel, SharpElModel, Unseen
 from sharpel_gpu.core.robust import fit as robust
 from sharpel_gpu.core.robust.factor_fit import FitProblem, fit_factors
 from sharpel_gpu.core.sharpel import capture
@@ -17,11 +18,11 @@ from sharpel_gpu.core.sharpel import pca as sharpel
 
 
 def _problem(
-    data: Data, names: Names, progress: Progress, *, scale: bool
+    data: Data, names: Names, progress: Progress, *, scale: bool, allow_empty: bool = False
 ) -> tuple[FitProblem, Support]:
     table = data.load_with_gaps()
     support = column_support(table)
-    cautions.of_gaps(support, names)
+    cautions.of_gaps(support, names, allow_empty=allow_empty)
     return FitProblem(table, data.sample, data.precision, not scale, progress.tick), support
 
 
@@ -61,7 +62,11 @@ def fit_robust(
     data: Data, *, wanted: int | float | str | None, scale: bool, names: Names, progress: Progress
 ) -> RobustModel:
     """Fit the robust method."""
-    problem, _ = _problem(data, names, progress, scale=scale)
+    problem, support = _problem(data, names, progress, scale=scale, allow_empty=True)
+    empty = None
+    if count_true(support.empty):
+        empty = Unseen(ones_where(support.empty, problem.table.like))
+        problem = unseen.zero_filled(problem, empty.columns)
     fit = robust.fit_model(problem, wanted, data.dtype, progress.advance)
     cautions.of_cut_off(fit.cut_off, names)
     cautions.of_convergence(fit.converged)
@@ -71,4 +76,4 @@ def fit_robust(
     cautions.of_many_flags(
         fit.flagged_share, data.shape[0], "The cell map shows which cells are at fault."
     )
-    return fit.model
+    return dataclasses.replace(fit.model, unseen=empty)

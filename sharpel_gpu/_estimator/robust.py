@@ -5,6 +5,7 @@ from typing import Any, Self
 
 from array_api_compat import is_dask_array
 
+from sharpel_gpu._estimator import unseen
 from sharpel_gpu._estimator.base import BasePCA
 from sharpel_gpu._estimator.fitting import fit_robust
 from sharpel_gpu._estimator.progress import progress_bar
@@ -77,6 +78,7 @@ class RobustPCA(BasePCA):
     explained_variance_ratio_: Array
     n_iter_: int
     _spectrum_ratio: Array
+    _unseen_columns: Array | None
 
     def __init__(
         self,
@@ -145,6 +147,9 @@ class RobustPCA(BasePCA):
         return True
 
     def _row_map(self, function: Any, width: int, *args: Any, may_overflow: bool = True) -> RowMap:
+        if self._unseen_columns is not None:
+            wrapper = unseen.keeping if function is maps.repair_of else unseen.ignoring
+            function, args = functools.partial(wrapper, function), (self._unseen_columns, *args)
         return RowMap(function, args, width, "cells", True, may_overflow, maps.LEAST_BATCH_ROWS)
 
     def _score_units(self) -> Array | None:
@@ -191,7 +196,8 @@ class RobustPCA(BasePCA):
         Returns
         -------
         array or data frame of shape (n, m)
-            Of the kind of `X`, in floats. All other cells are as they were, to the bit.
+            Of the kind of `X`. All other cells are as they were, to the bit, and a frame's
+            untouched columns keep their dtypes.
         """
         options.check_cutoff(cutoff)
         source = self._admit(X)

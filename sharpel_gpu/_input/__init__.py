@@ -6,7 +6,8 @@ from typing import Any
 from array_api_compat import is_dask_array
 
 from sharpel_gpu._input.convert import as_real_array, is_dask_frame
-from sharpel_gpu._input.frames import as_frame, frame_like, labels_of
+from sharpel_gpu._input.dressing import frame_like
+from sharpel_gpu._input.frames import as_frame, labels_of
 from sharpel_gpu._input.local import LocalSource
 from sharpel_gpu._input.source import Header, Source
 from sharpel_gpu._input.sparse import SparseSource

@@ -8,11 +8,11 @@ import dask.array as da
 import dask.dataframe as dd
 import numpy as np
 
+from sharpel_gpu._input.dressing import frame_like, survey
 from sharpel_gpu._input.frames import (
     as_frame,
     check_dtypes,
     float_dtype,
-    frame_like,
     frame_values,
     labels_of,
 )
@@ -71,10 +71,15 @@ class DaskFrame:
     def dressed(self, rows: da.Array) -> Any:
         """Put an array with the chunks of `values` in a frame with this one's index and columns."""
         chunks, empty = iter(rows.to_delayed().ravel()), np.empty((0, rows.shape[1]), rows.dtype)
-        partitions = [
-            dask.delayed(frame_like)(next(chunks) if height else empty, partition)
+        pairs = [
+            (next(chunks) if height else empty, partition)
             for partition, height in zip(self._partitions, self._heights, strict=True)
         ]
-        meta = frame_like(empty, self.header)
+        surveyed = np.array([[True], [False]]).repeat(rows.shape[1], axis=1)
+        if any(dtype.kind != "f" for dtype in self.header.dtypes):
+            # The dtypes must be known beforehand, and these depend on the cells: that takes a pass.
+            surveyed = np.any(dask.compute(*itertools.starmap(dask.delayed(survey), pairs)), axis=0)
+        partitions = [dask.delayed(frame_like)(*pair, surveyed) for pair in pairs]
+        meta = frame_like(empty, self.header, surveyed)
         divisions = None if self._divisions[0] is None else self._divisions
         return dd.from_delayed(partitions, meta, divisions, verify_meta=False)

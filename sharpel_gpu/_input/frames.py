@@ -1,4 +1,4 @@
-"""Check and read pandas, Polars and Arrow tables, by their dtypes, and put results back in them."""
+"""Check and read pandas, Polars and Arrow tables, by their dtypes."""
 
 import sys
 from typing import Any
@@ -13,39 +13,32 @@ from sharpel_gpu._support.messages import column_labels, quoted
 _POLARS_AS_FLOATS = ("Decimal", "Null", "Int128", "UInt128")
 
 
-def _is_pandas(data: object) -> bool:
+def is_pandas(data: object) -> bool:
+    """Say whether `data` is a pandas frame."""
     return is_instance(data, "pandas", "DataFrame")
 
 
-def _is_arrow(data: object) -> bool:
+def is_arrow(data: object) -> bool:
+    """Say whether `data` is an Arrow table or batch."""
     return is_instance(data, "pyarrow", "Table") or is_instance(data, "pyarrow", "RecordBatch")
 
 
 def as_frame(data: Any) -> Any:
     """Return a pandas or Polars frame as it is, an Arrow table as a pandas frame, and else None."""
-    if _is_arrow(data):
+    if is_arrow(data):
         import pandas as pd
 
         # Under such a name pandas stores its row numbers, which are not data.
         kept = [j for j, name in enumerate(data.schema.names) if not name.startswith("__index_lev")]
         return data.select(kept).to_pandas(types_mapper=pd.ArrowDtype, ignore_metadata=True)
-    return data if _is_pandas(data) or is_instance(data, "polars", "DataFrame") else None
-
-
-def frame_like(values: np.ndarray, given: Any) -> Any:
-    """Put (n, m) values in a table of the library, columns and index of `given`."""
-    if _is_pandas(given):
-        return sys.modules["pandas"].DataFrame(values, given.index, given.columns)
-    if _is_arrow(given):
-        return type(given).from_arrays(list(values.T), labels_of(as_frame(given)))
-    return sys.modules["polars"].DataFrame(values, given.columns, orient="row")
+    return data if is_pandas(data) or is_instance(data, "polars", "DataFrame") else None
 
 
 def labels_of(frame: Any) -> list[str]:
     """Return the labels of the columns as text, in which 1100 and 1100.0 are alike."""
     return [
         f"{float(str(label)):.12g}" if isinstance(label, float | np.floating) else str(label)
-        for label in (frame.columns.to_numpy() if _is_pandas(frame) else frame.columns)
+        for label in (frame.columns.to_numpy() if is_pandas(frame) else frame.columns)
     ]
 
 
@@ -99,7 +92,7 @@ def complex_error(name: str) -> ValueError:
 
 def _text_among(frame: Any, columns: list[int], names: list[str] | None) -> str:
     for j in columns:
-        column = frame.iloc[:, j] if _is_pandas(frame) else frame.to_series(j)
+        column = frame.iloc[:, j] if is_pandas(frame) else frame.to_series(j)
         is_text = any(word in str(column.dtype).lower() for word in ("str", "categor", "enum"))
         if is_text and (text := telling_text(column.to_numpy())):
             place = f"row {text[0]}, column {column_labels([j], names)} (counting from 0)"
@@ -132,7 +125,7 @@ def column_values(frame: Any, j: int, name: str, first_row: int = 0) -> np.ndarr
 def frame_values(frame: Any, name: str, first_row: int = 0) -> np.ndarray:
     """Return the cells of a pandas or Polars frame, with NaN in its gaps."""
     check_dtypes(frame, name)
-    if not _is_pandas(frame):
+    if not is_pandas(frame):
         casts = {
             column: sys.modules["polars"].Float64
             for column, dtype in frame.schema.items()

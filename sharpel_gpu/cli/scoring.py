@@ -148,7 +148,8 @@ def _flagged_cells(model: Any, rows: Any, table: NamedTable, start: int) -> Flag
     row, column = np.nonzero(is_flagged)
     numbers = np.asarray(table.row_numbers[start : start + len(is_flagged)])
     value, expected, residual = (np.asarray(of[row, column]) for of in layers)
-    return FlaggedCells(numbers[row], column, *map(table.as_in_file, (value, expected)), residual)
+    value, expected = table.as_in_file(value), table.as_in_file(expected)
+    return FlaggedCells(numbers[row], column, value, expected, residual)
 
 
 def _worst_cells(so_far: list[Cell], cells: FlaggedCells, columns: list[str]) -> list[Cell]:

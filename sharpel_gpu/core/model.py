@@ -81,11 +81,18 @@ class Spectrum(NamedTuple):
     ratio: Annotated[Array, "s"]
 
 
+class Unseen(NamedTuple):
+    """Ones at the columns that had no cell in the training rows."""
+
+    columns: PerColumn
+
+
 @dataclass(frozen=True, kw_only=True)
 class RobustModel(Model):
     """A fit that leaves out wrong cells and outlying rows."""
 
     factors: Annotated[FactorModel, "pattern_"]
+    unseen: Annotated[Unseen | None, "unseen_"] = None
     explained_variance: PerComponent
     explained_variance_ratio: PerComponent
     n_iter: int

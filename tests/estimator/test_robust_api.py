@@ -176,7 +176,7 @@ def test_files_and_pickles_open_whole_and_name_their_class(tmp_path):
         ({"n_components": 3}, np.eye(3, 5), "more rows than components"),
         ({"whiten": "yes"}, np.eye(5), "whiten must be"),
         ({}, np.where(np.eye(5), np.inf, 0), "infinity, first at row 0, column 0"),
-        ({}, np.eye(5) * [1, np.nan, 1, 1, 1], "Column 1 has no observed cell"),
+        ({}, np.full((5, 2), np.nan), "Column 0, 1 has no observed cell"),
         ({}, np.eye(5).astype(str), "text"),
     ],
 )

@@ -8,7 +8,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sharpel_gpu import RobustPCA, SharpElPCA
+from sharpel_gpu import RobustDetector, RobustImputer, RobustPCA, SharpElPCA
 from sharpel_gpu._execution.devices import gpu_problem
 
 
@@ -25,6 +25,8 @@ from sharpel_gpu._execution.devices import gpu_problem
         SharpElPCA(1, scale=True, missing="impute", projection="l2"),
         RobustPCA(),
         RobustPCA("auto", scale=True, whiten=True),
+        RobustImputer(),
+        RobustDetector(),
     ]
 )
 def test_the_estimator_contract(estimator, check):

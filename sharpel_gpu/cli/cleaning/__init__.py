@@ -33,7 +33,7 @@ def clean(
             f"spreadsheet would run as a formula, first in row {copier.first_guarded}.",
             stacklevel=1,
         )
-    if n_absent := table.n_empty - log.n_filled:
+    if table.cell_rows is not None and (n_absent := int((table.cell_rows == 0).sum())):
         warnings.warn(
             f"The file has no row for {counted(n_absent, 'pair')} of {table.pivot[0]} and "
             f"{table.pivot[1]}, and none was added.",

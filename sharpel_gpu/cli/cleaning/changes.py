@@ -1,7 +1,7 @@
 """Ask the model which cells to change, and find them in the file."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,9 +22,9 @@ class Changes(NamedTuple):
     new: np.ndarray
     residual: np.ndarray  # NaN in a gap
 
-    def take(self, chosen: np.ndarray | int) -> Self:
+    def take(self, chosen: np.ndarray | int) -> "Changes":
         """Return some of the changes, or one."""
-        return self._make(each[chosen] for each in self)
+        return Changes(*(each[chosen] for each in self))
 
 
 def find_changes(model: Any, table: NamedTable, cutoff: float, progress: bool) -> Iterator[Changes]:
@@ -53,6 +53,8 @@ def _in_block(model: Any, table: NamedTable, rows: slice, cutoff: float) -> Chan
     repaired = model.repair(values, cutoff=cutoff)
     # A mapped array keeps its rows with no numbers, of which nothing can be known.
     is_changed = (repaired != values) & ~np.isnan(values).all(axis=1, keepdims=True)
+    if model._unseen_columns is not None:
+        is_changed &= model._unseen_columns == 0
     if table.is_below is not None:
         is_changed &= ~table.is_below[rows]
     row, column = np.nonzero(is_changed)

@@ -87,7 +87,7 @@ def _refuse_negatives(table: NamedTable) -> None:
         return
     row, column = np.unravel_index([is_negative.argmax()], is_negative.shape)
     (number,), _ = table.places(row, column)
-    name, value = table.columns[column[0]], plain_number(table.values[row[0], column[0]])
+    name, value = table.columns[column[0]], plain_number(table.values[row, column].item())
     aside = f"--skip-rows {number}" if table.is_transposed else f"--exclude {as_argument(name)}"
     raise ValueError(
         f"--log needs numbers from 0 up, but {quoted(name)} is {value} in row {number}. If that "

@@ -64,7 +64,7 @@ def pivoted(table: NamedTable, keys: list[str], options: ReadOptions) -> NamedTa
     # What is the same in all rows of a sample, such as its group, still labels it.
     labels = {
         name: cells.take(samples[1])
-        for name, cells in ({keys[0]: None} | table.labels).items()
+        for name, cells in ({keys[0]: table.labels[keys[0]]} | table.labels).items()
         if _follows(_coded(cells)[0], samples)
     }
     for flag, name in [("--color", table.color), ("--groups", table.groups)]:

@@ -27,7 +27,7 @@ def options_from(given: dict[str, Any]) -> ReadOptions:
 def remembered(options: ReadOptions, table: NamedTable) -> dict[str, Any]:
     """Return what a model keeps of how `table` was read: all but the rows that were skipped."""
     roles = dict(table.set_aside)
-    for name in {table.color, table.groups} & roles.keys():
+    for name in roles.keys() & {table.color, table.groups}:
         if not options.label:
             roles[name] = EXCLUDED  # It coloured the rows, and must not come to name them.
     least = [] if table.least is None else table.least.tolist()
