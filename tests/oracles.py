@@ -66,3 +66,19 @@ def assert_same_up_to_sign(actual, expected, atol=1e-9):
 
 def assert_orthonormal(components, atol=1e-12):
     np.testing.assert_allclose(components @ components.T, np.eye(len(components)), atol=atol)
+
+
+def gaussian_conditional(loadings, row, trusted):
+    """Condition x = t·loadings + e, with standard normal t and e, through the covariance of x.
+
+    Returns the mean and covariance of t, and each cell's mean and variance given the other trusted.
+    """
+    joint = loadings.T @ loadings + np.eye(len(row))
+    gain = np.linalg.solve(joint[np.ix_(trusted, trusted)], loadings[:, trusted].T).T
+    means, variances = np.empty((2, len(row)))
+    for j in range(len(row)):
+        others = trusted & (np.arange(len(row)) != j)
+        slopes = np.linalg.solve(joint[np.ix_(others, others)], joint[others, j])
+        means[j], variances[j] = slopes @ row[others], joint[j, j] - slopes @ joint[others, j]
+    covariance = np.eye(len(loadings)) - gain @ loadings[:, trusted].T
+    return gain @ row[trusted], covariance, means, variances

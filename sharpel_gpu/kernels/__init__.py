@@ -40,10 +40,11 @@ def _bodies(primitive: str, like: Array, *, has_cuda: bool = True) -> Any:
 def cuda_programs() -> list[Any]:
     """Return every `cuda.Program`. That needs neither CuPy nor a card."""
     from sharpel_gpu.kernels.median.cuda import PROGRAM as MEDIAN
+    from sharpel_gpu.kernels.posterior.cuda import PROGRAM as POSTERIOR
     from sharpel_gpu.kernels.regression.cuda import PROGRAM as REGRESSION
     from sharpel_gpu.kernels.tangent.cuda import PROGRAMS as TANGENTS
 
-    return [*TANGENTS.values(), MEDIAN, REGRESSION]
+    return [*TANGENTS.values(), MEDIAN, REGRESSION, POSTERIOR]
 
 
 def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array]:
@@ -185,7 +186,7 @@ def screened_posterior(
     fitted : array of shape (n,)
         The weight that each row had in the fit of the model.
     """
-    return _bodies("posterior", rows, has_cuda=False).posterior(rows, model, screen, start, fitted)
+    return _bodies("posterior", rows).screened_posterior(rows, model, screen, start, fitted)
 
 
 def absolute_sums(columns: Array, pivot_columns: Array, slopes: Array) -> Array:

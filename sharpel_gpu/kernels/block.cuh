@@ -1,5 +1,5 @@
 // What the threads of a block do together when the block has one row to itself: reductions, and
-// a weighted selection. cuda.py puts this text in front of medians.cu and regression.cu.
+// a weighted selection. cuda.py puts this text in front of each kernel that works so.
 //
 // A block has a power of two of threads, and a thread keeps to the same items throughout. Sums of
 // floats go through a fixed tree and the only atomics add integers, so results repeat.

@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from sharpel_gpu._execution.gpus import is_out_of_memory
-from sharpel_gpu._support.arrays import Array
+from sharpel_gpu._support.arrays import Array, map_arrays, to_numpy
 
 #: CuPy adds -ftz=true.
 COMPILE_OPTIONS = ("--std=c++17",)
@@ -97,16 +97,15 @@ def _self_check(program: Program) -> str | None:
 
     for case in program.cases():
         try:
-            on_card = [cupy.asarray(each) if np.ndim(each) else each for each in case]
-            results = program.run(*on_card)
             # Compared on the host, where that needs no more kernels to be compiled.
-            found = [r.get() for r in results] if isinstance(results, tuple) else results.get()
+            found = map_arrays(program.run(*map_arrays(case, cupy.asarray)), to_numpy)
         # The compiler, the driver and the runtime have no narrower base class in common.
         except Exception as error:
             if is_out_of_memory(error):
                 raise
             return f"failed to compile or run ({type(error).__name__}: {error})"
-        if not np.allclose(found, program.portable(*case), rtol=0, atol=program.tolerance):
+        pairs = zip(found, program.portable(*case), strict=True)  # of results, or of rows of one
+        if not all(np.allclose(*pair, rtol=0, atol=program.tolerance) for pair in pairs):
             return "disagrees with the portable one"
     return None
 

@@ -1,4 +1,4 @@
-"""Four float64 or 16 float32 numbers as one Numba value, and pointers to read them through.
+"""A few floats as one Numba value, and pointers to read them through.
 
 The auto-vectoriser needs fast-math to vectorise a sum, and then picks the order of the additions
 itself; it is also slow to compile and to enter a short loop. Explicit vectors have none of these
@@ -22,8 +22,8 @@ intrinsic: Any = _intrinsic
 
 Pointer: TypeAlias = Any
 
-#: Of float64, and of float32.
-LANES, NARROW_LANES = 4, 16
+#: Of float64, of float64 in loops that are bound by arithmetic, and of float32.
+LANES, EIGHT, NARROW_LANES = 4, 8, 16
 #: How many float64 to `prefetch` ahead in a long run: a CPU's own foresight ends with each page.
 AHEAD = 512
 
@@ -43,6 +43,7 @@ class _Flags(types.Type):
 
 
 doubles = _Numbers("doubles", types.float64, ir.DoubleType(), LANES)
+eights = _Numbers("eights", types.float64, ir.DoubleType(), EIGHT)
 floats = _Numbers("floats", types.float32, ir.FloatType(), NARROW_LANES)
 _VECTOR_OF = {types.float64: doubles, types.float32: floats}
 
@@ -184,7 +185,7 @@ def load(_: Any, start: Any, offset: Any) -> Any:
 @intrinsic
 def store(_: Any, start: Any, offset: Any, given: Any) -> Any:
     """Write a vector from start[offset] on."""
-    vector = _VECTOR_OF[start.dtype]
+    vector = getattr(given, "numbers", _VECTOR_OF[start.dtype])
 
     def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
         (value,) = _widened(context, builder, vector, [given], args[2:])
@@ -249,13 +250,13 @@ def four(_: Any, number: Any) -> Any:
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
     """Return a·b + c, fused where the CPU can."""
-    return doubles(a, b, c), _lanewise(lambda builder, *abc: call(builder, "llvm.fmuladd", *abc))
+    return c(a, b, c), _lanewise(lambda builder, *abc: call(builder, "llvm.fmuladd", *abc))
 
 
 @intrinsic
 def square_root(_: Any, vector: Any) -> Any:
     """Return the square root of each lane."""
-    return doubles(vector), _lanewise(lambda builder, a: call(builder, "llvm.sqrt", a))
+    return vector(vector), _lanewise(lambda builder, a: call(builder, "llvm.sqrt", a))
 
 
 @intrinsic
@@ -275,18 +276,22 @@ def total(_: Any, vector: Any) -> Any:
     """Add up the lanes, by halving."""
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        pair = builder.fadd(*(shuffle(builder, args[0], args[0], at) for at in ([0, 1], [2, 3])))
-        return builder.fadd(*(builder.extract_element(pair, ir.IntType(32)(at)) for at in (0, 1)))
+        sums = args[0]
+        while (count := sums.type.count) > 1:
+            halves = (list(range(at, at + count // 2)) for at in (0, count // 2))
+            sums = builder.fadd(*(shuffle(builder, sums, sums, half) for half in halves))
+        return builder.extract_element(sums, ir.IntType(32)(0))
 
     return types.float64(vector), build
 
 
 @intrinsic
 def bits(_: Any, chosen: Any) -> Any:
-    """Return an integer whose four lowest bits say which lanes are chosen."""
+    """Return an integer whose lowest bits say which lanes are chosen."""
 
     def build(_context: Any, builder: Any, _: Any, args: Any) -> Any:
-        return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
+        packed = builder.bitcast(args[0], ir.IntType(args[0].type.count))
+        return builder.zext(packed, ir.IntType(64))
 
     return types.int64(chosen), build
 

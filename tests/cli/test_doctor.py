@@ -117,7 +117,9 @@ def test_each_gpu_is_described_compared_with_the_cpu_and_warmed(monkeypatch, tmp
     count = cupy.cuda.runtime.getDeviceCount()
     assert re.search(r"driver API \d+\.\d, runtime \d+\.\d, NVRTC \d+\.\d", output)
     assert len(re.findall(r"card .+, sm_\d+, [\d.]+ of [\d.]+ GB free", output)) == count
-    assert len(re.findall("(tangent|median|regression) kernel works", output)) == 4 * count
+    assert (
+        len(re.findall("(tangent|median|regression|posterior) kernel works", output)) == 5 * count
+    )
     assert len(re.findall(r"100 x 10 same pivots.*CPU [\d.]+ s, GPU [\d.]+ s", output)) == count
     assert "10,000 x 3,000 cuda:0" in output
     assert output.count("other jobs same results") == count

@@ -103,7 +103,7 @@ def _from_scratch(rows: _Rows, sizes: Array, model: Whitened, screen: Screen) ->
     )
 
 
-def posterior(
+def screened_posterior(
     rows: Array, model: Whitened, screen: Screen, start: Array | None, fitted: Array
 ) -> Posterior:
     """Evaluate the primitive; see `sharpel_gpu.kernels.screened_posterior`."""

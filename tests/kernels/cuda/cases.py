@@ -8,6 +8,8 @@ import numpy as np
 
 from sharpel_gpu.kernels.median.cuda import PROGRAM as MEDIANS
 from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
+from sharpel_gpu.kernels.posterior.cuda import PROGRAM as POSTERIOR
+from sharpel_gpu.kernels.posterior.cuda import case as posterior_case
 from sharpel_gpu.kernels.regression.cuda import PROGRAM as REGRESSION
 from sharpel_gpu.kernels.tangent import cuda
 from tests.kernels.cuda import shim
@@ -15,7 +17,12 @@ from tests.kernels.cuda import shim
 _SINGLE, _DOUBLE = cuda.PROGRAMS.values()
 #: Both precisions in one build.
 TANGENTS = dataclasses.replace(_SINGLE, kernels=_SINGLE.kernels + _DOUBLE.kernels)
-PROGRAMS = {"tangents": TANGENTS, "medians": MEDIANS, "regression": REGRESSION}
+PROGRAMS = {
+    "tangents": TANGENTS,
+    "medians": MEDIANS,
+    "regression": REGRESSION,
+    "posterior": POSTERIOR,
+}
 
 DTYPES = [np.float32, np.float64]
 # (pivots, columns, rows), on both sides of each size in the kernel.
@@ -26,6 +33,9 @@ SHAPES = TILED_SHAPES + STREAMED_SHAPES
 SEGMENT_LENGTHS = [1, 2, 31, 33, 128, 129, 257, 513, 3000]
 # (components, cells): square, more components than threads, and on both sides of shared memory.
 BASIS_SHAPES = [(1, 1), (2, 2), (3, 9), (5, 129), (34, 40), (2, 995), (2, 1000)]
+# (factors, cells): on both sides of each size of vector, band, word and block.
+POSTERIOR_SHAPES = [(1, 1), (1, 8), (2, 7), (3, 64), (4, 65), (5, 3), (8, 129), (9, 17), (2, 600)]
+POSTERIOR_SHAPES += [(20, 50), (32, 130)]
 
 VIEWS = {
     "fortran": np.asfortranarray,
@@ -67,11 +77,13 @@ def regression_case(n_components, n_cells, n_rows=2):
 
 
 def assert_matches_portable(body, *case, program=TANGENTS):
-    found, expected = np.asarray(body(*case)), np.asarray(program.portable(*case))
-    if program.tolerance:
-        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=program.tolerance, strict=True)
-    else:
-        np.testing.assert_array_equal(found, expected, strict=True)
+    results = body(*case), program.portable(*case)
+    pairs = zip(*results, strict=True) if isinstance(results[1], tuple) else [results]
+    for found, expected in pairs:
+        if program.tolerance:
+            np.testing.assert_allclose(found, expected, 1e-9, program.tolerance, strict=True)
+        else:
+            np.testing.assert_array_equal(found, expected, strict=True)
 
 
 def _sanitized_cases(name):
@@ -79,6 +91,8 @@ def _sanitized_cases(name):
         return [cuda.exact_case(*shape, dtype) for shape in SHAPES for dtype in DTYPES]
     if name == "medians":
         return [median_case(count) for count in SEGMENT_LENGTHS]
+    if name == "posterior":
+        return [posterior_case(*shape, has_start=shape[0] == 3) for shape in POSTERIOR_SHAPES[:-1]]
     return [regression_case(*shape) for shape in BASIS_SHAPES if shape[0] < 30]
 
 

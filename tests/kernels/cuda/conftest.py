@@ -1,9 +1,9 @@
 import functools
 import sys
 
-import numpy as np
 import pytest
 
+from sharpel_gpu._support.arrays import map_arrays, to_numpy
 from sharpel_gpu.kernels import cuda as programs
 from sharpel_gpu.kernels.tangent import cuda
 from tests.kernels.cuda import shim
@@ -37,8 +37,7 @@ def body_of(request):
 def _on_card(program, *case):
     import cupy
 
-    results = program.run(*(cupy.asarray(each) if np.ndim(each) else each for each in case))
-    return tuple(each.get() for each in results) if isinstance(results, tuple) else results.get()
+    return map_arrays(program.run(*map_arrays(case, cupy.asarray)), to_numpy)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ import numpy as np
 
 from sharpel_gpu.kernels.cuda import COMPILE_OPTIONS
 
-MANGLED = {"float32": "f", "float64": "d", "int64": "x"}
+MANGLED = {"float32": "f", "float64": "d", "int64": "x", "bool": "b"}
 # What every card allows a block, less the most that a kernel with dynamic memory has as static.
 MOST_DYNAMIC_BYTES = 47 * 1024
 # The fibers and the shared memory are static.

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 
 from sharpel_gpu import SharpElPCA, kernels
+from sharpel_gpu._support.arrays import map_arrays, to_numpy
 from sharpel_gpu.kernels import cuda as programs
 from sharpel_gpu.kernels.median import cuda as median
+from sharpel_gpu.kernels.posterior import cuda as posterior
 from sharpel_gpu.kernels.regression import cuda as regression
 from sharpel_gpu.kernels.tangent import cuda, portable
-from tests.kernels.cuda.cases import MEDIANS, REGRESSION
+from tests.kernels.cuda.cases import MEDIANS, POSTERIOR, REGRESSION, assert_matches_portable
 
 FLOAT32 = cuda.PROGRAMS["float32"]
 pytestmark = [pytest.mark.gpu, pytest.mark.usefixtures("first_use")]
@@ -33,9 +35,10 @@ def launched(monkeypatch):
 
 
 def assert_right(cupy, primitive, program, case):
-    found = primitive(*(cupy.asarray(each) if np.ndim(each) else each for each in case))
-    found = [each.get() for each in found] if isinstance(found, tuple) else found.get()
-    np.testing.assert_allclose(found, program.portable(*case), rtol=0, atol=program.tolerance)
+    def body(*case):
+        return map_arrays(primitive(*map_arrays(case, cupy.asarray)), to_numpy)
+
+    assert_matches_portable(body, *case, program=program)
 
 
 def assert_its_primitive_is_right(cupy, program):
@@ -59,8 +62,10 @@ def test_the_shipped_kernels_pass_and_are_chosen(cupy, launched, program):
         (FLOAT32, "half > 0", "half > 1", "disagrees"),
         (MEDIANS, "found.through <= total / 2 + slack", "false", "disagrees"),
         (REGRESSION, "own_allowed[l] : 0", "1 : 0", "disagrees"),
+        (POSTERIOR, "|| is_last", "|| true", "disagrees"),
+        (POSTERIOR, "if (sharers == 1) return;", "", "disagrees"),
     ],
-    ids=["no build", "tiled", "streamed", "ties", "held scores"],
+    ids=["no build", "tiled", "streamed", "ties", "held scores", "second screen", "unshared sums"],
 )
 def test_a_bad_kernel_warns_once_and_the_answer_is_right(
     cupy, monkeypatch, launched, program, old, new, message
@@ -75,7 +80,8 @@ def test_a_bad_kernel_warns_once_and_the_answer_is_right(
 
 
 @pytest.mark.parametrize(
-    ("module", "limit"), [(median, "LONGEST_SEGMENT"), (regression, "_WORK_PER_ROW")]
+    ("module", "limit"),
+    [(median, "LONGEST_SEGMENT"), (regression, "_WORK_PER_ROW"), (posterior, "_WORK_PER_ROW")],
 )
 def test_rows_too_long_for_a_block_take_the_portable_body(
     cupy, monkeypatch, launched, module, limit

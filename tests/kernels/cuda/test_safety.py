@@ -17,6 +17,7 @@ from tests.kernels.cuda.cases import (
     assert_matches_portable,
     built,
     median_case,
+    posterior_case,
     regression_case,
 )
 from tests.kernels.cuda.tools import ROOT, missing
@@ -27,6 +28,7 @@ BARRIER_CASES = {
     "tangents": [cuda.exact_case(*shape, np.float32) for shape in [(64, 64, 128), (4, 4, 2048)]],
     "medians": [median_case(200)],
     "regression": [regression_case(4, 40, n_rows=4)],
+    "posterior": [posterior_case(3, 150, 6, steps=0), posterior_case(7, 40)],
 }
 BARRIERS = [
     (name, number)
@@ -48,7 +50,7 @@ def check_both_orders(name, library, **options):
     )
     for case in BARRIER_CASES[name]:
         assert_matches_portable(forward, *case, program=PROGRAMS[name])
-        np.testing.assert_array_equal(backward(*case), forward(*case))
+        np.testing.assert_equal(backward(*case), forward(*case))
 
 
 @pytest.mark.parametrize(("name", "line"), BARRIERS)
@@ -97,8 +99,9 @@ def test_clean_under_the_address_and_undefined_behaviour_sanitizers(run_sanitize
         ("tangents", "row < share.n_rows ?", "row <= share.n_rows ?", "heap"),
         ("tangents", "columns[TILE_ROWS][PADDED]", "columns[TILE_ROWS - 1][PADDED]", "global"),
         ("regression", "4 * k + k * k)", "4 * k + k * k + 1)", "heap"),
+        ("posterior", "entry(model.q + 1, a)", "entry(model.q + 1, a + 1)", "heap"),
     ],
-    ids=["global memory", "shared memory", "shared memory sized at launch"],
+    ids=["global memory", "shared memory", "shared memory sized at launch", "the last factor"],
 )
 def test_an_access_out_of_bounds_is_noticed(run_sanitized, name, old, new, report):
     result = run_sanitized(name, mutated(PROGRAMS[name], old, new))
