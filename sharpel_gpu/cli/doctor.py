@@ -3,7 +3,9 @@
 Heavy imports wait inside the functions, so that `sharpel --help` stays instant.
 """
 
+import contextlib
 import functools
+import itertools
 import os
 import platform
 import re
@@ -12,6 +14,7 @@ import time
 import warnings
 from collections.abc import Callable
 from importlib import metadata
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import click
@@ -36,7 +39,7 @@ class _Finding(NamedTuple):
 
 
 def _show(label: str, text: object) -> None:
-    click.echo(f"  {label:<23} {text}")
+    click.echo(f"  {label:<24} {text}")
 
 
 def _heading(title: str) -> None:
@@ -72,18 +75,28 @@ def _show_versions() -> None:
 
 
 def _check_cpu() -> _Finding:
-    import numpy as np
-
     from sharpel_gpu._execution.compiling import jit_is_disabled
 
     if jit_is_disabled():
         return _Finding("not used, since NUMBA_DISABLE_JIT is set; large fits are slower")
-    from sharpel_gpu.kernels.tangent import cpu, cuda, portable
+    from sharpel_gpu import kernels
+    from sharpel_gpu.kernels.posterior.cuda import PROGRAM as POSTERIOR
+    from sharpel_gpu.kernels.tangent.cuda import PROGRAMS as TANGENTS
 
-    case = cuda.exact_case(5, 6, 200, np.float32)
-    if np.array_equal(cpu.tangents(*case), portable.tangents(*case)):
-        return _Finding("works")
-    return _Finding("disagrees with the portable one", passed=False)
+    for program, primitive in [
+        (TANGENTS["float32"], kernels.tangents),
+        (POSTERIOR, kernels.screened_posterior),
+    ]:
+        if not all(program.is_right(primitive(*case), case) for case in program.cases()):
+            return _Finding(f"the {program.name} kernel disagrees with the portable one", False)
+    return _Finding("work")
+
+
+def _cpu_name() -> str:
+    with contextlib.suppress(OSError):
+        if found := re.search(r"^model name\s*: (.+)", Path("/proc/cpuinfo").read_text(), re.M):
+            return found[1]
+    return platform.processor() or platform.machine()
 
 
 def _describe_cuda() -> _Finding:
@@ -120,12 +133,22 @@ def _check_kernel(gpu: int, program: Any) -> _Finding:
     return _Finding("works")
 
 
-def _timed_fit(data: Any, device: str) -> tuple[Any, float]:
-    """Fit twice and time the second, as the first compiles. Host results wait for the GPU."""
-    model = sharpel_gpu.SharpElPCA(2, device=device).fit(data)
-    start = time.perf_counter()
-    model.fit(data)
-    return model, time.perf_counter() - start
+class _Timed(NamedTuple):
+    model: Any
+    scores: Any
+    fit_seconds: float
+    transform_seconds: float
+
+
+def _timed_fit(estimator: str, data: Any, device: str) -> _Timed:
+    """Run twice and time the second, as the first compiles. Host results wait for the GPU."""
+    model = getattr(sharpel_gpu, estimator)(2, device=device)
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # They are of the data.
+        model.fit(data).transform(data)
+        start = time.perf_counter()
+        model.fit(data)
+        fitted = time.perf_counter()
+        return _Timed(model, model.transform(data), fitted - start, time.perf_counter() - fitted)
 
 
 def _table(shape: tuple[int, int]) -> Any:
@@ -136,17 +159,20 @@ def _table(shape: tuple[int, int]) -> Any:
     return signal + random.laplace(size=shape)
 
 
-def _compare_fits(gpu: int, shape: tuple[int, int]) -> _Finding:
+def _compare_fits(gpu: int, estimator: str, shape: tuple[int, int]) -> _Finding:
     import numpy as np
 
     data = _table(shape)
-    on_cpu, cpu_seconds = _timed_fit(data, "cpu")
-    on_gpu, gpu_seconds = _timed_fit(data, f"cuda:{gpu}")
-    difference = np.abs(on_cpu.components_ - on_gpu.components_).max()
-    same_pivots = np.array_equal(on_cpu.pivots_, on_gpu.pivots_)
+    runs = on_cpu, on_gpu = [_timed_fit(estimator, data, each) for each in ("cpu", f"cuda:{gpu}")]
+    difference = max(
+        np.abs(on_cpu.model.components_ - on_gpu.model.components_).max(),
+        np.abs(on_cpu.scores - on_gpu.scores).max() / np.abs(on_cpu.scores).max(),
+    )
+    cpu, card = (f"{run.fit_seconds:.3f} + {run.transform_seconds:.3f} s" for run in runs)
+    same_pivots = np.array_equal(*(getattr(run.model, "pivots_", ()) for run in runs))
+    pivots = "" if same_pivots else ", with other pivots"
     return _Finding(
-        f"{'same' if same_pivots else 'other'} pivots, components differ by {difference:.0e}; "
-        f"CPU {cpu_seconds:.3f} s, GPU {gpu_seconds:.3f} s",
+        f"CPU {cpu}, GPU {card}; results differ by {difference:.0e}{pivots}",
         passed=bool(same_pivots and difference <= _TOLERANCE),
     )
 
@@ -195,8 +221,10 @@ def _check_gpu(gpu: int) -> list[bool]:
         f"{program.name} kernel": functools.partial(_check_kernel, gpu, program)
         for program in cuda_programs()
     }
-    for shape in _COMPARED_SHAPES:
-        checks[f"fit {_size(shape)}"] = functools.partial(_compare_fits, gpu, shape)
+    checks["times"] = lambda: _Finding("fit + transform of host data, 2 components, second run")
+    for estimator, shape in itertools.product(("SharpElPCA", "RobustPCA"), _COMPARED_SHAPES):
+        compare = functools.partial(_compare_fits, gpu, estimator, shape)
+        checks[f"{estimator} {_size(shape)}"] = compare
     checks["other jobs"] = functools.partial(_compare_other_jobs, gpu)
     return [described, *(_run_check(label, check) for label, check in checks.items())]
 
@@ -261,7 +289,7 @@ def _check_choices() -> list[bool]:
 
 @click.command()
 def doctor() -> None:
-    """Check the installation, and each GPU against the CPU.
+    """Check the installation, and check and time each GPU against the CPU.
 
     On a GPU the first run takes a minute or two, and leaves the compiled kernels cached for fits.
     The output is meant for bug reports. The exit status is 1 if a check fails, or if CuPy cannot
@@ -271,8 +299,9 @@ def doctor() -> None:
 
     _show_versions()
     _heading("CPU")
+    _show("model", _cpu_name())
     _show("threads", default_thread_count())
-    outcomes = [_run_check("Numba kernel", _check_cpu), *_check_gpus(), *_check_choices()]
+    outcomes = [_run_check("Numba kernels", _check_cpu), *_check_gpus(), *_check_choices()]
     if not all(outcomes):
         click.echo("\nA check failed. If no remedy is given, please report it with this output.")
         raise SystemExit(1)

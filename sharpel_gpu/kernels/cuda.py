@@ -55,6 +55,11 @@ class Program:
         with first.device:
             return body(first, *others)
 
+    def is_right(self, found: Any, case: tuple[Any, ...]) -> bool:
+        """Say whether results on the host are those of the portable body."""
+        pairs = zip(found, self.portable(*case), strict=True)  # of results, or of the rows of one
+        return all(np.allclose(*pair, rtol=0, atol=self.tolerance) for pair in pairs)
+
     def problem(self, device: Any) -> str | None:
         """Say what is wrong with the kernel on a CuPy device, if anything.
 
@@ -104,8 +109,7 @@ def _self_check(program: Program) -> str | None:
             if is_out_of_memory(error):
                 raise
             return f"failed to compile or run ({type(error).__name__}: {error})"
-        pairs = zip(found, program.portable(*case), strict=True)  # of results, or of rows of one
-        if not all(np.allclose(*pair, rtol=0, atol=program.tolerance) for pair in pairs):
+        if not program.is_right(found, case):
             return "disagrees with the portable one"
     return None
 

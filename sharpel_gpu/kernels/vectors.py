@@ -61,7 +61,7 @@ def shuffle(builder: Any, first: Any, second: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(first, second, mask)
 
 
-def same(kind: Any, number: int) -> Any:
+def same(kind: Any, number: float) -> Any:
     """Return a vector with `number` in each lane."""
     return ir.Constant(kind, [number] * kind.count)
 

@@ -13,6 +13,7 @@ from click.testing import CliRunner
 from sharpel_gpu import __version__
 from sharpel_gpu._execution import gpus
 from sharpel_gpu.kernels import cuda
+from sharpel_gpu.kernels.posterior import cpu as posterior
 from sharpel_gpu.kernels.tangent import cpu
 
 doctor = importlib.import_module("sharpel_gpu.cli.doctor")
@@ -52,7 +53,7 @@ def test_without_a_gpu_it_gives_versions_the_remedy_and_the_path():
     assert output.isascii()
     assert f"sharpel-gpu {__version__}" in output
     assert f"numpy {np.__version__}" in output
-    assert "Numba kernel works" in output
+    assert "Numba kernels work" in output
     assert output.count("CuPy is not installed. Install") == 1
     assert "1,000 x 100 CPU: the job is too small" in output
     assert "10,000 x 3,000 CPU: no GPU is usable" in output
@@ -73,8 +74,17 @@ def test_a_check_that_raises_is_reported_and_the_rest_still_runs(monkeypatch):
     monkeypatch.setattr(cpu, "tangents", broken)
     status, output = run()
     assert status == 1
-    assert "Numba kernel FAILED: OSError: no compiler" in output
+    assert "Numba kernels FAILED: OSError: no compiler" in output
     assert "--device auto" in output
+
+
+@pytest.mark.usefixtures("no_cupy")
+def test_a_wrong_numba_posterior_is_reported(monkeypatch):
+    right = posterior.screened_posterior
+    monkeypatch.setattr(posterior, "screened_posterior", lambda x, *rest: right(x + 1e-6, *rest))
+    status, output = run()
+    assert status == 1
+    assert "FAILED: the posterior kernel disagrees" in output
 
 
 @pytest.mark.skipif(os.name != "posix", reason="nvidia-smi is played by a shell script")
@@ -103,7 +113,7 @@ def test_a_card_that_cannot_compute_fails_and_the_others_are_still_checked(monke
     status, output = run()
     assert status == 1
     assert "CuPy FAILED: CuPy cannot compute on GPU 0" in output
-    assert output.count("same pivots") == cupy.cuda.runtime.getDeviceCount() - 1
+    assert output.count("results differ by") == 2 * (cupy.cuda.runtime.getDeviceCount() - 1)
 
 
 @pytest.mark.gpu
@@ -120,7 +130,9 @@ def test_each_gpu_is_described_compared_with_the_cpu_and_warmed(monkeypatch, tmp
     assert (
         len(re.findall("(tangent|median|regression|posterior) kernel works", output)) == 5 * count
     )
-    assert len(re.findall(r"100 x 10 same pivots.*CPU [\d.]+ s, GPU [\d.]+ s", output)) == count
+    timed = r"(\w+) 100 x 10 CPU [\d.]+ \+ [\d.]+ s, GPU [\d.]+ \+ [\d.]+ s; results differ"
+    assert re.findall(timed, output) == ["SharpElPCA", "RobustPCA"] * count
+    assert output.isascii()
     assert "10,000 x 3,000 cuda:0" in output
     assert output.count("other jobs same results") == count
     assert all(
@@ -136,7 +148,7 @@ def test_a_kernel_that_fails_its_check_is_reported(monkeypatch):
     status, output = run()
     assert status == 1
     assert "median kernel FAILED: is broken; the slower portable kernel runs instead" in output
-    assert "100 x 10 same pivots" in output
+    assert "SharpElPCA 100 x 10 CPU" in output
 
 
 @pytest.mark.gpu
@@ -146,10 +158,11 @@ def test_other_answers_on_the_gpu_are_reported(monkeypatch):
     monkeypatch.setattr(
         doctor,
         "_timed_fit",
-        lambda data, device: timed_fit(data if device == "cpu" else data[1:], device),
+        lambda name, data, device: timed_fit(name, data + (device != "cpu") * data**2, device),
     )
     monkeypatch.setattr(doctor, "_other_results", lambda device: {"repair": len(device)})
     status, output = run()
     assert status == 1
-    assert "100 x 10 FAILED" in output
+    assert "SharpElPCA 100 x 10 FAILED" in output
+    assert "RobustPCA 100 x 10 FAILED" in output
     assert "other jobs FAILED: other results than the CPU's: repair" in output

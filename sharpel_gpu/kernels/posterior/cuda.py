@@ -72,9 +72,8 @@ def case(
     """Draw arguments with gaps, wrong cells, a far row that is sound, and one that is not."""
     random = np.random.default_rng(n_cells)
     loadings = random.standard_normal((n_factors, n_cells)) / n_factors**0.5
-    center, unit, noise, cutoffs = random.uniform(
-        [[-1], [0.5], [0.2], [3]], [[1], [2], [0.4], [4]], (4, n_cells)
-    )
+    ranges = (-1, 1), (0.5, 2), (0.2, 0.4), (3, 4)
+    center, unit, noise, cutoffs = (random.uniform(low, high, n_cells) for low, high in ranges)
     factors = random.standard_normal((n_rows, n_factors))
     factors[1:2] *= 8
     cells = factors @ loadings + noise * random.standard_normal((n_rows, n_cells))
@@ -111,5 +110,5 @@ def screened_posterior(
     rows: Array, model: Whitened, screen: Screen, start: Array | None, fitted: Array
 ) -> Posterior:
     """Evaluate the primitive; see `sharpel_gpu.kernels.screened_posterior`."""
-    suits = suits_a_block(*model.loadings.shape, screen.most_steps)
+    suits = suits_a_block(model.loadings.shape[0], rows.shape[1], screen.most_steps)
     return (PROGRAM if suits else portable.screened_posterior)(rows, model, screen, start, fitted)

@@ -13,6 +13,7 @@ import collections
 import contextvars
 import functools
 import json
+import math
 import os
 import subprocess
 import sys
@@ -39,6 +40,10 @@ os.environ["CUPY_CACHE_DIR"] = _cache.name
 
 #: The calls of each function, method and operator, and the copies that indexing makes.
 calls = collections.Counter()
+#: Those that fill or change an array, and so launch a kernel at the least.
+launches = collections.Counter()
+#: The bytes that those read and write, if each operand is touched once.
+moved = collections.Counter()
 #: The calls in which the host would wait for the card.
 waits = collections.Counter()
 #: The shapes of the arrays that were copied to a card.
@@ -90,6 +95,34 @@ def _wrap(value):
     return value
 
 
+def bytes_of(*values):
+    """Add up the sizes of the NumPy arrays in some values. A broadcast axis counts once."""
+    return sum(
+        each.itemsize
+        * math.prod(n for n, step in zip(each.shape, each.strides, strict=True) if step)
+        for each in _arrays_in(values)
+    )
+
+
+def _arrays_in(value):
+    if isinstance(value, list | tuple):
+        return [array for each in value for array in _arrays_in(each)]
+    return [np.asarray(value)] if isinstance(value, np.ndarray | np.generic) else []
+
+
+def _note_launch(name, operands, results):
+    """Count a call, unless it only allocates or gives views."""
+    operands = _arrays_in(operands)
+    fresh = [
+        each
+        for each in _arrays_in(results)
+        if each.size and not any(np.may_share_memory(each, other) for other in operands)
+    ]
+    if fresh and name not in ("empty", "empty_like"):
+        launches[name] += 1
+        moved[name] += bytes_of(fresh, fresh if name in ("take", "indexing") else operands)
+
+
 def _note_indexing(key):
     """Count what indexing by arrays does. Slices only make views."""
     arrays = [part for part in (key if type(key) is tuple else [key]) if isinstance(part, Array)]
@@ -107,7 +140,8 @@ def _on_device(function, *, from_host=False, name=None):
             uploads[args[0].shape] += 1
         options = {name: _unwrap(value) for name, value in kwargs.items()}
         with np.errstate(all="ignore"):
-            result = function(*_unwrap(args, from_host=from_host), **options)
+            result = function(*(operands := _unwrap(args, from_host=from_host)), **options)
+        _note_launch(name, () if "out" in options else operands, result)
         unchanged = args and isinstance(args[0], Array) and result is args[0].host
         return args[0] if unchanged else _wrap(result)
 
@@ -152,12 +186,15 @@ class Array(np.lib.mixins.NDArrayOperatorsMixin):
     def __getitem__(self, key):
         _note_indexing(key)
         with self.device:
-            return _wrap(self.host[_unwrap(key)])
+            result = self.host[_unwrap(key)]
+            _note_launch("indexing", self.host, result if result.ndim else ())
+            return _wrap(result)
 
     def __setitem__(self, key, value):
         _note_indexing(key)
         calls["assignment"] += 1
         self.host[_unwrap(key)] = _unwrap(value)
+        _note_launch("assignment", _unwrap(value), np.array(self.host[_unwrap(key)]))
 
     def __dlpack__(self):
         """Hand over the array itself, in the place of a capsule."""
