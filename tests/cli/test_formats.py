@@ -234,6 +234,11 @@ def test_a_file_that_swells_is_refused(read, monkeypatch, pack):
     assert_array_equal(read(pack(CSV + b"\n" * 100_000))[0].values, VALUES)
 
 
+def test_one_huge_row_is_refused_before_the_others_are_padded(read):
+    with pytest.raises(ValueError, match=r"Row 902 has 30,001 cells.*--skip-rows 902"):
+        read("a,b\n" + "1,2\n" * 900 + "1," * 30_000)
+
+
 def test_a_far_cell_is_refused_before_the_sheet_is_loaded(read, limit_memory):
     limit_memory(10**9)
     book = openpyxl.Workbook()

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sharpel_gpu._support.messages import listed
-from sharpel_gpu.cli import memory
+from sharpel_gpu.cli.reading import limits
 from sharpel_gpu.cli.reading.numbers import any_numbers, find_limits, find_words, trimmed
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.reading.totals import statistics_named
@@ -19,7 +19,6 @@ Row = tuple[int, list[str]]  # its number in the file, and its cells
 _COMMENT = re.compile(
     r'\s*"?(#(?!\d+\b(?!\.)|N/?A\b|[A-Z/0]+[!?]|[\da-fA-F]{6}\b)|!|[%@](\s|%|$)|//|/\*|@attribute)'
 )
-_BYTES_PER_CELL = 40
 _FOOTNOTE = re.compile(r"[*†‡©]|\(?(\d|[a-z])\)|[^\d:=]+[:=](\s|$)", re.IGNORECASE)
 
 
@@ -66,10 +65,7 @@ class ClassedRows:
         self.numbers = np.array([number for number, _ in rows])
         self.lengths = np.array([len(cells) for _, cells in rows])
         shape = (len(rows), max(self.lengths.max(), rectangle.width if rectangle else 0))
-        what = f"A table with the {shape[1]:,} cells of row {self.numbers[self.lengths.argmax()]}"
-        memory.require_memory(
-            shape[0] * shape[1] * _BYTES_PER_CELL, memory.available_memory(), what
-        )
+        limits.check_raggedness(self.lengths, self.numbers)
         cells = trimmed(flattened(rows, shape[1]))
         values = any_numbers(cells)
         self.is_word = find_words(cells, values, options).reshape(shape)

@@ -155,6 +155,7 @@ class Roles:
     def __init__(self, sheet: Sheet, options: ReadOptions) -> None:
         self.names = column_names(sheet.names)
         self._written = sheet.names
+        self._first_named = next((j for j, name in enumerate(sheet.names) if name), None)
         self.of = np.full(len(self.names), EMPTY, dtype=object)
         self._cleans = options.cleans
         given = flagged_columns(self.names, options)
@@ -184,7 +185,7 @@ class Roles:
         return {
             self.names[j]: role
             for j, role in enumerate(self.of)
-            if role != ANALYSED and (role != EMPTY or self._written[j] or not any(self._written))
+            if role != ANALYSED and (role != EMPTY or self._written[j] or self._first_named is None)
         }
 
     def learn(self, block: CellBlock) -> None:
@@ -210,8 +211,7 @@ class Roles:
     def _is_identifier(self, column: int, block: CellBlock) -> bool:
         if not self._written[column]:
             # pandas and R leave the heading of their index blank.
-            is_first = not (self.of[:column] != EMPTY).any() and not any(self._written[:column])
-            return is_first and any(self._written)
+            return column < (self._first_named or 0) and not (self.of[:column] != EMPTY).any()
         name, values = self.names[column], block.values[:, column]
         values = values[np.isfinite(values)]
         if not values.size:
