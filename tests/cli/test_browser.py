@@ -42,6 +42,10 @@ def reports(request, tmp_path_factory):
     for name, frame in tables().items():
         arguments = ["fit", "-", "-k", "3", "-o", str(folder / name), *METHODS[request.param]]
         assert CliRunner().invoke(main, arguments, frame.to_csv()).exit_code == 0
+    dirty = tables()["skewed"]
+    dirty.iloc[0, 1], dirty.iloc[5, 2], dirty.iloc[6, 3] = -1e12, 1e15, np.nan
+    arguments = ["clean", "-", "-o", str(folder / "clean")]
+    assert CliRunner().invoke(main, arguments, dirty.to_csv()).exit_code == 0
     return folder
 
 
@@ -84,6 +88,16 @@ def test_everything_fits_and_can_be_read(show):
             first, second = (found[each] for each in np.triu_indices(len(found), 1))
             overlaps = np.minimum(first, second)[:, 2:] - np.maximum(first, second)[:, :2]
             assert (overlaps.min(axis=1) < 2).all(), (name, kind)
+
+
+def test_the_changes_fit_the_page(show):
+    page = show("clean")
+    assert page.evaluate("document.documentElement.scrollWidth") == page.viewport_size["width"]
+    strips, marks = boxes(page, "#replaced svg"), boxes(page, "#replaced circle.old")
+    assert len(strips) == len(marks) > 1
+    assert np.diff(strips[:, ::2]).min() > 100
+    assert ((marks[:, 2] > strips[:, 0]) & (marks[:, 0] < strips[:, 2])).all()
+    assert page.locator("img, script").count() == 0
 
 
 def test_pointing_at_a_dot_names_its_row_as_text(show):

@@ -106,6 +106,11 @@ def test_gaps_alone_and_missing_codes(sharpel):
     assert ",90000," in Path("sharpel-clean/cleaned.csv").read_text(encoding="utf-8")
 
 
+def test_replacing_much_of_the_table_draws_a_warning(sharpel):
+    assert "of all cells" not in sharpel("clean", "-", *STRICT, input=written(rows())).stderr
+    assert "of all cells" in sharpel("clean", "-", "--cutoff", "0.2", input=written(rows())).stderr
+
+
 def test_an_earlier_model_cleans_one_new_row(sharpel):
     sharpel("clean", "-", "-o", "out", *STRICT, input=written(rows()))
     model = Path("out/model.npz").read_bytes()

@@ -14,6 +14,8 @@ from sharpel_gpu.cli.wording import counted
 
 __all__ = ["ChangeLog", "clean"]
 
+_MANY_REPLACED = 0.1
+
 
 def clean(
     model: RobustPCA, table: NamedTable, cutoff: float, paths: dict[str, Path], progress: bool
@@ -27,6 +29,14 @@ def clean(
         for changes in find_changes(model, table, cutoff, progress):
             changes, new = notations.written(changes)
             log.add(changes, copier.replace(changes.number, changes.position, new), new)
+    n_cells = table.n_rows * len(table.columns)
+    if log.n_replaced > max(_MANY_REPLACED * n_cells, 10):
+        warnings.warn(
+            f"Replaced {log.n_replaced / n_cells:.0%} of all cells. If that is more than can be "
+            "wrong, the table may have long tails or several groups, or be unlike the model's: "
+            "try --log, a higher --cutoff, or --gaps-only.",
+            stacklevel=1,
+        )
     if copier.n_guarded:
         warnings.warn(
             f"Put an apostrophe before {counted(copier.n_guarded, 'cell')} of cleaned.csv that a "

@@ -90,7 +90,7 @@ def _caution_about_zeros(table: NamedTable, sample: np.ndarray) -> bool:
 
 def _caution_about_skew(sample: np.ndarray) -> None:
     """Suggest --log if most columns span a factor of ten or more, with a long upper tail."""
-    if len(sample) < 10 or (sample < 0).any():
+    if len(sample) < 10 or (sample < 0).mean() > 0.01:
         return
     low, middle, high = _deciles(sample, 1, 5, 9)
     is_skewed = (low > 0) & (high / 10 > low) & ((high - middle) / 3 > middle - low)

@@ -16,6 +16,7 @@ from sharpel_gpu.cli.report.render import render
 
 _MOST_COLUMNS = 30
 _MOST_TICKS = 40
+_LONGEST_TEXT = 14
 # The part of a strip, in percent, that the usual values fill. Others are squeezed in beside them.
 _USUAL_FROM, _USUAL_TO = 25, 75
 
@@ -72,6 +73,7 @@ def write_changes(
         cautions=cautions,
         strip=strip,
         hint=_hint,
+        brief=lambda text, value: _brief(text, value, log.decimal_mark),
         has_labels=bool(table.labels),
         columns=order.tolist(),
         n_more_columns=int(np.count_nonzero(counts)) - len(order),
@@ -79,6 +81,11 @@ def write_changes(
         reading=summary.how_it_was_read(table),
     )
     path.write_text(page, encoding="utf-8")
+
+
+def _brief(text: str, value: float, mark: str) -> str:
+    """Return a cell's text, or its first digits if it has too many to take in."""
+    return text if len(text) <= _LONGEST_TEXT else f"≈{value:.7g}".replace(".", mark)
 
 
 def _hint(change: Change) -> str:
