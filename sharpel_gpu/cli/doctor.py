@@ -25,6 +25,7 @@ _PACKAGES = ("numpy", "numba", "scikit-learn", "array-api-compat", "dask", "cuda
 _CUPY_PACKAGES = ("cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x")
 _EXAMPLE_SHAPES = ((1000, 100), (10_000, 3000), (10_000_000, 100))
 _EXAMPLE_COMPONENTS = 5
+_ESTIMATORS = ("SharpElPCA", "RobustPCA")
 # One for each layout of the CUDA kernel.
 _COMPARED_SHAPES = ((4000, 500), (200_000, 12))
 # Tall enough for the paths of large tables.
@@ -222,7 +223,7 @@ def _check_gpu(gpu: int) -> list[bool]:
         for program in cuda_programs()
     }
     checks["times"] = lambda: _Finding("fit + transform of host data, 2 components, second run")
-    for estimator, shape in itertools.product(("SharpElPCA", "RobustPCA"), _COMPARED_SHAPES):
+    for estimator, shape in itertools.product(_ESTIMATORS, _COMPARED_SHAPES):
         compare = functools.partial(_compare_fits, gpu, estimator, shape)
         checks[f"{estimator} {_size(shape)}"] = compare
     checks["other jobs"] = functools.partial(_compare_other_jobs, gpu)

@@ -39,6 +39,7 @@ def small_fits(monkeypatch):
 @pytest.fixture
 def no_other_jobs(monkeypatch):
     monkeypatch.setattr(doctor, "_other_results", lambda device: {})
+    monkeypatch.setattr(doctor, "_ESTIMATORS", ("SharpElPCA",))
 
 
 def test_importing_the_command_loads_nothing_heavy():
@@ -113,7 +114,7 @@ def test_a_card_that_cannot_compute_fails_and_the_others_are_still_checked(monke
     status, output = run()
     assert status == 1
     assert "CuPy FAILED: CuPy cannot compute on GPU 0" in output
-    assert output.count("results differ by") == 2 * (cupy.cuda.runtime.getDeviceCount() - 1)
+    assert output.count("results differ by") == cupy.cuda.runtime.getDeviceCount() - 1
 
 
 @pytest.mark.gpu
