@@ -61,6 +61,15 @@ def of_cut_off(columns: Array, names: Names) -> None:
         )
 
 
+def of_mixed_units(columns: Array, names: Names) -> None:
+    """Warn of columns of which too much is odd for the fit to say which part is right."""
+    if labels := _labels_where(columns, names):
+        warn(
+            f"Column {labels} falls into two parts that the other columns do not explain, as it "
+            "would if some of it were in other units. Neither part is flagged: check the units."
+        )
+
+
 def of_convergence(converged: bool) -> None:
     """Warn if the robust iterations ended at their cap."""
     if not converged:

@@ -10,9 +10,10 @@ from sharpel_gpu._input.source import Data
 from sharpel_gpu._support.arrays import count_true, ones_where
 from sharpel_gpu.core.gaps import Support, column_support, cut_off_columns
 from sharpel_gpu.core.imputation import fit_with_gaps
-from sharpel_gpu.core.model import RobustModel, SharpElModel, Unseen
+from sharpel_gpu.core.model import FORMAT_2_SCREEN, RobustModel, SharpElModel, Unseen
 from sharpel_gpu.core.robust import fit as robust
-from sharpel_gpu.core.robust.factor_fit import FitProblem, fit_factors
+from sharpel_gpu.core.robust.factor_fit import fit_factors
+from sharpel_gpu.core.robust.sample import FitProblem, draw_rows
 from sharpel_gpu.core.sharpel import capture
 from sharpel_gpu.core.sharpel import pca as sharpel
 
@@ -29,15 +30,19 @@ def _problem(
 def _imputing(data: Data, recipe: sharpel.Recipe, names: Names, progress: Progress) -> sharpel.Fit:
     problem, support = _problem(data, names, progress, scale=recipe.scale)
     wanted = recipe.n_components
-    factor_fit = fit_factors(problem, wanted if isinstance(wanted, int) else None)
+    drawn = draw_rows(problem)
+    factor_fit = fit_factors(problem, drawn, wanted if isinstance(wanted, int) else None)
     cautions.of_convergence(factor_fit.converged)
+    # SharpEl replaces no cell, so it follows a row however far along an exact line that lies.
+    screen = factor_fit.model.screen._replace(least_variance=FORMAT_2_SCREEN.least_variance)
+    factors = factor_fit.model._replace(screen=screen)
     if support.share < 1:
-        cautions.of_cut_off(cut_off_columns(factor_fit.rows), names)
+        cautions.of_cut_off(cut_off_columns(drawn.rows), names)
         check = functools.partial(data.checked_norms, allow_nan=True)
-        return fit_with_gaps(problem.table, support, factor_fit, recipe, data.dtype, check)
+        return fit_with_gaps(problem.table, support, drawn, factors, recipe, data.dtype, check)
     del problem
     fit = sharpel.fit_model(data.load, recipe, data.dtype)
-    return fit._replace(model=dataclasses.replace(fit.model, factors=factor_fit.model))
+    return fit._replace(model=dataclasses.replace(fit.model, factors=factors))
 
 
 def fit_sharpel(
@@ -70,6 +75,7 @@ def fit_robust(
     fit = robust.fit_model(problem, wanted, data.dtype, progress.advance)
     cautions.of_cut_off(fit.cut_off, names)
     cautions.of_convergence(fit.converged)
+    cautions.of_mixed_units(fit.mixed_units, names)
     if fit.has_judged_few:
         cautions.of_few_rows()
     cautions.of_rank(fit.rank, fit.model.components.shape[0], cleaned=True)

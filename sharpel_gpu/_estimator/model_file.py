@@ -91,14 +91,16 @@ def _read_archive(path: Path) -> dict[str, np.ndarray]:
 
 def _unpacked(contents: dict[str, np.ndarray]) -> Saved:
     estimator = str(contents["format"]).removeprefix(_LABEL_PREFIX)
-    extents: dict[str, int] = {}
+    extents: dict[object, int] = {}
     state: dict[str, Any] = {}
     for slot in slots(RECORDS[estimator]):
         if slot.key not in contents:
             continue
         entry = contents[slot.key]
-        extents = dict(zip(slot.axes, entry.shape, strict=True)) | extents
-        shape = tuple(extents[axis] for axis in slot.axes)
+        # Components and columns are the whole model's. Other axes are their own record's.
+        axes = [axis if axis in "km" else (slot.path[:-1], axis) for axis in slot.axes]
+        extents = dict(zip(axes, entry.shape, strict=True)) | extents
+        shape = tuple(extents[axis] for axis in axes)
         if entry.shape != shape or not np.isfinite(entry).all():
             raise ValueError(f"{slot.key} is not a finite array of shape {shape}")
         state[slot.attribute] = entry if slot.axes else entry.item()

@@ -8,7 +8,7 @@ from typing import Any
 
 from sharpel_gpu._execution.table import Block
 from sharpel_gpu._support.arrays import Array, namespace, ones_where
-from sharpel_gpu.core.robust.factor_fit import FitProblem
+from sharpel_gpu.core.robust.sample import FitProblem
 
 
 def _with_zeros(rows: Array, unseen: Array) -> Array:

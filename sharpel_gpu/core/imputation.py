@@ -27,7 +27,7 @@ from sharpel_gpu.core.model import FORMAT_2_SCREEN, FactorModel, Model
 from sharpel_gpu.core.projection import l1_scores
 from sharpel_gpu.core.robust import maps
 from sharpel_gpu.core.robust.e_step import prediction_errors
-from sharpel_gpu.core.robust.factor_fit import FactorFit
+from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.sharpel.pca import Fit, Recipe, fit_model, frame_of
 
 # Stands in for the size of a training table that a model does not remember.
@@ -46,13 +46,14 @@ def _filled(block: Block, factors: FactorModel, kept_fills: Array) -> Block:
 def fit_with_gaps(
     table: Table,
     support: Support,
-    sample_fit: FactorFit,
+    drawn: DrawnRows,
+    factors: FactorModel,
     recipe: Recipe,
     dtype: DType,
     check: Callable[[Table], object],
 ) -> Fit:
     """Fit a table with NaN. `check` may refuse the filled table."""
-    xp, factors = namespace(table.like), sample_fit.model
+    xp = namespace(table.like)
     precision = float(xp.finfo(dtype).eps)
     # To a line through the origin, a column of fills is a signal.
     kept_fills = 1 - ones_where(support.nearly_empty & (not recipe.center), table.like)
@@ -67,28 +68,28 @@ def fit_with_gaps(
     recipe = dataclasses.replace(recipe, search=search)
     fit = fit_model(lambda: filled, recipe, dtype, frame)
     return _recalibrated(
-        fit._replace(model=dataclasses.replace(fit.model, factors=factors)), sample_fit
+        fit._replace(model=dataclasses.replace(fit.model, factors=factors)), drawn, factors
     )
 
 
-def _recalibrated(fit: Fit, sample_fit: FactorFit) -> Fit:
+def _recalibrated(fit: Fit, drawn: DrawnRows, factors: FactorModel) -> Fit:
     """Fit the outlier map to complete rows: fills vary less than cells, and lie on the factors."""
-    xp, model, factors = namespace(sample_fit.rows), fit.model, sample_fit.model
-    components, old = xp.astype(model.components, sample_fit.rows.dtype), model.calibration
+    xp, model = namespace(drawn.rows), fit.model
+    components, old = xp.astype(model.components, drawn.rows.dtype), model.calibration
     if old.in_sample_rows is None:  # The rows' own distances had no say in it.
         return fit
     rows, observed = (
-        _completed(sample_fit.rows, model),
-        ones_where(~xp.isnan(sample_fit.rows), sample_fit.rows),
+        _completed(drawn.rows, model),
+        ones_where(~xp.isnan(drawn.rows), drawn.rows),
     )
-    weights = sample_fit.weights * completeness(observed, components.shape[0])
+    weights = drawn.weights * completeness(observed, components.shape[0])
     new = calibration_of(
         coordinates_of(LocalTable.from_rows(rows, weights), components), components, old.rounding
     )
     missing = weights @ (1 - observed) / xp.sum(weights)
     errors = prediction_errors(factors) * factors.unit / model.scale
     new = for_gaps(new, components, missing, errors)._replace(in_sample_rows=old.in_sample_rows)
-    sample = LocalTable.from_rows(rows, sample_fit.weights)
+    sample = LocalTable.from_rows(rows, drawn.weights)
     share = flagged_share(
         sample, coordinates_of(sample, components), components, new, outliers.MANY_FLAGGED
     )

@@ -54,6 +54,40 @@ class FactorModel(NamedTuple):
 FORMAT_2_SCREEN = Screen(3.5, 3.0, 4.447806655516806, 0.75, 6.0, 1 - 1e-9, 1e-4, 0.7, 24)
 
 
+class View(NamedTuple):
+    """A factor model of the cells, raw or warped, and how large its residuals usually are."""
+
+    factors: Annotated[FactorModel, ""]
+    fine_noise: PerColumn  # for fills: without the floors that ties and grids set
+    scale: PerColumn  # of the standardised residuals, allowing for the column's tails
+    error: PerColumn  # the same in the column's own units, in a complete row
+
+
+class Warp(NamedTuple):
+    """asinh((x − origin) / width); a column of width zero stays as it is."""
+
+    origin: PerColumn
+    width: PerColumn
+
+
+class WarpedView(NamedTuple):
+    """A second opinion, for a table that is not normal."""
+
+    warp: Annotated[Warp, ""]
+    view: Annotated[View, ""]
+    share: PerColumn  # that it has in a fill
+
+
+class CellModel(NamedTuple):
+    """What judges and fills cells, whatever the number of components."""
+
+    raw: Annotated[View, "raw_"]
+    warped: Annotated[WarpedView | None, "warped_"]
+    codes: PerColumn  # a value that means "not measured", or else the lowest float
+    lowest: PerColumn  # of the good cells
+    highest: PerColumn
+
+
 @dataclass(frozen=True, kw_only=True)
 class Model:
     """What both estimators fit."""
@@ -97,3 +131,4 @@ class RobustModel(Model):
     explained_variance_ratio: PerComponent
     n_iter: int
     spectrum: Annotated[Spectrum, "spectrum_"]
+    cells: Annotated[CellModel | None, "cell_"] = None  # Format 2 judges by `factors` instead.

@@ -87,7 +87,7 @@ def test_foreign_files(tmp_path, content):
     ("change", "message"),
     [
         ({"format": "other"}, "not a sharpel_gpu model"),
-        ({"format_version": 3}, "version 3.*Upgrade"),
+        ({"format_version": 4}, "version 4.*Upgrade"),
         ({"center": np.zeros(3)}, "damaged"),
         ({"scale": np.full(4, np.nan)}, "damaged"),
         ({"scale": np.array([None] * 4)}, "damaged"),

@@ -19,6 +19,7 @@ from sharpel_gpu.core.gaps import completeness
 from sharpel_gpu.core.model import Calibration, Rounding
 from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.factor_fit import FactorFit
+from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.stats.quantiles import medians
 
 # A flagged cell counts as this many standard deviations, whatever its size: about what those of
@@ -37,6 +38,7 @@ class FittedSubspace(NamedTuple):
 
 
 def calibrate(
+    drawn: DrawnRows,
     learned: FactorFit,
     cleaned: Array,
     observed: Array,
@@ -47,7 +49,7 @@ def calibrate(
 ) -> Calibration:
     """Calibrate on the kept rows of the sample."""
     xp, (components, mean, stretch) = namespace(kept), subspace
-    weights, count = learned.counted * kept, components.shape[0]
+    weights, count = drawn.counted * kept, components.shape[0]
     telling = weights * completeness(observed, count)
     weights = telling * (xp.sum(weights) / xp.sum(telling))
     shares = weights / xp.sum(weights)
@@ -77,7 +79,7 @@ def calibrate(
             max(middle, median_and_rise(distances, weights)[0]),
             xp.maximum(scale, deviations),
         )
-    elif learned.is_whole:
+    elif drawn.is_whole:
         middle, rise = held_out(distances, scores / or_one(deviations), weights)
     else:
         middle, rise = median_and_rise(distances, weights)
@@ -91,7 +93,7 @@ def calibrate(
         outliers.score_distances(scores.T, center, scale),
         outliers.score_cutoff(count),
     )
-    usual = medians(xp.stack([along, distances]), learned.weights * kept) * (1 + 1e-6)
+    usual = medians(xp.stack([along, distances]), drawn.weights * kept) * (1 + 1e-6)
     scale, cutoff = scale * max(1.0, float(usual[0]) / score_cutoff), max(cutoff, float(usual[1]))
     return Calibration(
         center, scale, score_cutoff, cutoff, rounding, rise / outliers.NORMAL_QUANTILE

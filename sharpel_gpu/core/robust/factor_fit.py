@@ -4,74 +4,34 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block, Table, take_columns
-from sharpel_gpu._support.arrays import Array, arange, at_least, count_true, namespace, ones_where
-from sharpel_gpu.core.gaps import observed_cells, rows_with_cells
+from sharpel_gpu._support.arrays import Array, at_least, count_true, namespace, ones_where
 from sharpel_gpu.core.model import FactorModel
 from sharpel_gpu.core.robust import em, m_step
 from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.em import Iterate
 from sharpel_gpu.core.robust.initialize import best_start, grouped_start
 from sharpel_gpu.core.robust.rank import count_factors
+from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import (
-    ColumnUnits,
     StandardSample,
-    measure_units,
-    standardized,
+    units_of,
     wrapped,
 )
-from sharpel_gpu.core.stats.columns import column_spread
-from sharpel_gpu.core.stats.duplicates import counts_of
 from sharpel_gpu.core.stats.quantiles import widening, winsorized_rows
 
 _MOST_OUTLYING, _NO_MAJORITY = 0.32, 0.42
 _ALIKE, _HARMLESS = 0.5, 0.08
 
 
-class FitProblem(NamedTuple):
-    """What to fit, and how."""
-
-    table: Table  # with NaN in its gaps
-    draw: Callable[..., Arrays]  # gives some of its rows, and their weights; see `Data.sample`
-    precision: float  # the machine epsilon that the table was given in
-    comparable: bool  # whether the columns' spreads are meant to be compared
-    tick: Callable[[], None]  # called after each iteration
-
-
 class FactorFit(NamedTuple):
-    """A factor model, and the sample of s rows that it came from."""
+    """A factor model, and the rows of the sample that it came from."""
 
     model: FactorModel
-    rows: Array  # (s, m), with NaN
-    weights: Array  # (s,): as given, but zero for an empty row
-    counted: Array  # (s,): from `counts_of`
     kept: Array  # (s,), ones and zeros
     grouped: bool  # as in `Iterate`
-    is_whole: bool  # whether the sample is all of the table
     n_iter: int
     converged: bool
-
-
-def _observed_cells(block: Block, which: Array) -> Block:
-    return observed_cells(Block(take_columns(block, which), block.weights))
-
-
-def _with_rare_columns(units: ColumnUnits, rows: Array, table: Table) -> ColumnUnits:
-    """Measure the columns that the sample has all but missed."""
-    xp = namespace(rows)
-    rare = xp.sum(ones_where(~xp.isnan(rows), rows), axis=0) < SETTINGS.least_sample_cells
-    (which,) = xp.nonzero(rare)
-    if which.shape[0] == 0:
-        return units
-    spread = column_spread(
-        table.map(_observed_cells, which, n_columns=which.shape[0], has_weights=True)
-    )
-    places = xp.searchsorted(which[:-1], arange(rows.shape[1], which))
-    return units._replace(
-        center=xp.where(rare, xp.take(spread.median, places), units.center),
-        unit=xp.where(rare, xp.take(spread.scale, places), units.unit),
-    )
 
 
 def _factors_among_kept(sample: StandardSample, iterate: Iterate, most: int) -> int:
@@ -138,32 +98,11 @@ def _sharpened(
     return other if after >= SETTINGS.still_trusted * before else fit._replace(n_iter=other.n_iter)
 
 
-def _drawn(problem: FitProblem) -> tuple[Array, Array, bool]:
-    """Return a sample's rows, their weights with zeros for empty ones, and whether that is all."""
-    size = SETTINGS.most_sample_cells // problem.table.n_columns
-    size = min(max(size, SETTINGS.least_sample_rows), SETTINGS.most_sample_rows)
-    rows, weights = problem.draw(size)
-    xp = namespace(rows)
-    has_cells = xp.max(ones_where(~xp.isnan(rows), rows), axis=1)
-    if float(xp.mean(has_cells)) < 1 - SETTINGS.most_empty_share:
-        rows, weights = problem.draw(size, rows_with_cells(problem.table))
-    else:
-        weights = weights * has_cells
-    return rows, weights, rows.shape[0] < size or problem.table.n_rows == size
-
-
-def fit_factors(problem: FitProblem, n_factors: int | None) -> FactorFit:
+def fit_factors(problem: FitProblem, drawn: DrawnRows, n_factors: int | None) -> FactorFit:
     """Fit `n_factors`, as far as the table supports; with None, count them."""
-    rows, weights, is_whole = _drawn(problem)
-    xp, n_columns = namespace(rows), rows.shape[1]
-    counted, with_copies = counts_of(rows, weights)
-    repeats = weights / min(float(xp.sum(weights)) / count_true(weights > 0), 1.0)
-    units = measure_units(rows, counted, repeats, problem.precision, comparable=problem.comparable)
-    if not is_whole:
-        units = _with_rare_columns(units, rows, problem.table)
-    cells = standardized(rows, units.center, units.unit)
-    sample = StandardSample(*cells, counted, with_copies, units.least_noise)
-    worth = round(float(xp.sum(counted)))
+    units = units_of(drawn.summary, problem.precision, comparable=problem.comparable)
+    sample, n_columns = drawn.in_units(units), drawn.rows.shape[1]
+    worth = round(drawn.worth)
     if n_factors is None or n_factors >= n_columns:
         most = min(SETTINGS.most_factors, n_columns - 1, worth // SETTINGS.rows_a_counted_factor)
         fit = _of_counted_size(sample, max(most, 1), problem.tick)
@@ -179,6 +118,4 @@ def fit_factors(problem: FitProblem, n_factors: int | None) -> FactorFit:
         unit=units.unit,
         noise=model.noise * widening(model.n_rows, model.loadings.shape[0], model.screen.cutoff),
     )
-    return FactorFit(
-        model, rows, weights, counted, fit.kept, fit.grouped, is_whole, fit.n_iter, fit.converged
-    )
+    return FactorFit(model, fit.kept, fit.grouped, fit.n_iter, fit.converged)

@@ -13,10 +13,12 @@ from sharpel_gpu.core.model import FactorModel, RobustModel, Spectrum
 from sharpel_gpu.core.robust import components as pca
 from sharpel_gpu.core.robust import maps, row_outliers
 from sharpel_gpu.core.robust.calibration import EXACT, FittedSubspace, calibrate
+from sharpel_gpu.core.robust.cells.fit import fit_cells
 from sharpel_gpu.core.robust.e_step import covariances_of, posterior_of
-from sharpel_gpu.core.robust.factor_fit import FactorFit, FitProblem, fit_factors
+from sharpel_gpu.core.robust.factor_fit import fit_factors
 from sharpel_gpu.core.robust.m_step import pair_products
 from sharpel_gpu.core.robust.row_outliers import RowLimits
+from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem, draw_rows
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.kernels.posterior.records import Posterior
 
@@ -33,6 +35,7 @@ class RobustFit(NamedTuple):
     has_judged_few: bool  # whether something was left out on the word of very few rows
     rank: int  # of the cleaned table, if that is below k; else k
     converged: bool
+    mixed_units: Array  # (m,) bool
 
 
 def _in_units(rows: Array, posterior: Posterior, model: FactorModel) -> Array:
@@ -58,11 +61,11 @@ def _unseen_variances(posterior: Posterior, weights: Array, model: FactorModel) 
     return xp.sum(of_factors, axis=0) + xp.sum(replaced, axis=0) * model.noise**2
 
 
-def _flagged_share(fit: FactorFit, model: RobustModel) -> float:
+def _flagged_share(drawn: DrawnRows, model: RobustModel) -> float:
     cutoffs = outliers.cutoffs_at(model, outliers.LEVEL)
-    (distances,) = by_rows(lambda rows: (maps.distances_of(rows, model, cutoffs[1]),), fit.rows)
+    (distances,) = by_rows(lambda rows: (maps.distances_of(rows, model, cutoffs[1]),), drawn.rows)
     flagged = ones_where((distances[:, 0] > cutoffs[0]) | (distances[:, 1] > cutoffs[1]), distances)
-    return float(flagged @ fit.weights / namespace(flagged).sum(fit.weights))
+    return float(flagged @ drawn.weights / namespace(flagged).sum(drawn.weights))
 
 
 def fit_model(
@@ -75,26 +78,31 @@ def fit_model(
 
     The columns are scaled unless the problem calls them comparable.
     """
-    fit = fit_factors(problem, wanted if isinstance(wanted, int) else None)
-    xp, factors = namespace(fit.rows), fit.model
+    drawn = draw_rows(problem)
+    fit = fit_factors(problem, drawn, wanted if isinstance(wanted, int) else None)
+    xp, factors = namespace(drawn.rows), fit.model
+    cells = fit_cells(drawn)
     advance(1)
-    posterior, observed = posterior_of(fit.rows, factors), ones_where(~xp.isnan(fit.rows), fit.rows)
+    posterior, observed = (
+        posterior_of(drawn.rows, factors),
+        ones_where(~xp.isnan(drawn.rows), drawn.rows),
+    )
     statistics = row_outliers.row_statistics(posterior, observed)
     limits = row_outliers.row_limits(
-        posterior, statistics, fit.counted, fit.kept, grouped=fit.grouped
+        posterior, statistics, drawn.counted, fit.kept, grouped=fit.grouped
     )
     kept = row_outliers.is_regular(statistics, limits)
-    if not float(kept @ fit.counted):
+    if not float(kept @ drawn.counted):
         raise ValueError(
             "No row of X is regular beside the others, so there is no pattern to fit. Check the "
             "input, or give more rows."
         )
-    sample = _in_units(fit.rows, posterior, factors)
-    if fit.is_whole:
-        table = LocalTable.from_rows(sample, fit.weights * kept)
+    sample = _in_units(drawn.rows, posterior, factors)
+    if drawn.is_whole:
+        table = LocalTable.from_rows(sample, drawn.weights * kept)
     else:
         table = problem.table.map(_cleaned_block, factors, limits, has_weights=True)
-    cleaned = pca.measured(table, _unseen_variances(posterior, fit.weights * kept, factors))
+    cleaned = pca.measured(table, _unseen_variances(posterior, drawn.weights * kept, factors))
     advance(2)
 
     center = factors.center + cleaned.mean * factors.unit
@@ -120,20 +128,24 @@ def fit_model(
         components=xp.astype(components, dtype),
         center=xp.astype(center, dtype),
         scale=xp.astype(scale, dtype),
-        calibration=calibrate(fit, sample, observed, failed, kept, subspace, rounding),
+        calibration=calibrate(drawn, fit, sample, observed, failed, kept, subspace, rounding),
         factors=factors,
         explained_variance=xp.astype(variances * (cleaned.unbiased * size) * size, dtype),
         explained_variance_ratio=xp.astype(shares[:count], dtype),
         n_iter=fit.n_iter,
         spectrum=Spectrum(shares),
+        cells=cells.model,
     )
-    left_out = fit.weights * (xp.max(failed, axis=1) + 1 - kept)
-    has_judged_few = float(xp.sum(fit.counted)) < SETTINGS.few_rows and float(xp.max(left_out)) > 0
+    left_out = drawn.weights * (xp.max(failed, axis=1) + 1 - kept)
+    has_judged_few = (
+        float(xp.sum(drawn.counted)) < SETTINGS.few_rows and float(xp.max(left_out)) > 0
+    )
     return RobustFit(
         model,
-        _flagged_share(fit, model),
-        cut_off_columns(fit.rows),
+        _flagged_share(drawn, model),
+        cut_off_columns(drawn.rows),
         has_judged_few,
         count_true(is_real),
         fit.converged,
+        cells.mixed_units,
     )

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.devices import beside
@@ -18,19 +17,14 @@ from sharpel_gpu._support.arrays import (
 )
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.model import FactorModel, Model, RobustModel
+from sharpel_gpu.core.robust.cells import judge
+from sharpel_gpu.core.robust.cells.judge import JudgedCells
 from sharpel_gpu.core.robust.e_step import posterior_of
 
 #: A cell is flagged if its residual is larger, unless the caller gives another cut-off.
 CUTOFF = 3.5
 #: Fewer rows in a batch would not pay for preparing the model.
 LEAST_BATCH_ROWS = 32
-
-
-class JudgedCells(NamedTuple):
-    """Both arrays have shape (n, m)."""
-
-    residuals: Array  # zero in gaps
-    expected: Array
 
 
 def under_factors(rows: Array, model: FactorModel) -> JudgedCells:
@@ -42,7 +36,9 @@ def under_factors(rows: Array, model: FactorModel) -> JudgedCells:
 
 def judged(rows: Array, model: RobustModel) -> JudgedCells:
     """Judge every cell."""
-    return under_factors(rows, model.factors)
+    if model.cells is None:
+        return under_factors(rows, model.factors)
+    return judge.judged(rows, model.cells)
 
 
 def remade(block: Block, remake: Callable[[Array], Arrays]) -> Block:

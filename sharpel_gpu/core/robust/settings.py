@@ -1,7 +1,8 @@
 """Every constant that shapes the robust fit's answer, with its origin.
 
-"Spoiled" marks a value set on the spoiled tables of `benchmarks.studies.spoiled`, and "tests" one
-that a case in `tests/core/robust` needs. docs/robust.md has the references.
+"Spoiled" marks a value set on the spoiled tables of `benchmarks.studies.spoiled`, "real" one set on
+the published tables of `benchmarks.studies.real_cells` and `real_rows`, and "tests" one that a case
+in `tests/core/robust` needs. docs/robust.md has the references.
 """
 
 from dataclasses import dataclass
@@ -168,6 +169,70 @@ class Settings:
     #: floors. That stands if it trusts this share of the cells that were trusted before. Tests.
     maybe_exact: float = 0.3
     still_trusted: float = 0.995
+
+    # cells/views.py
+
+    #: The price of a parameter. Akaike's 2 lets in eigenvalues at the edge of the noise.
+    parameter_price: float = 2.5
+    #: The ridge on the eigenvalues: its least, so that an exact fit is approached by tenths, and
+    #: what it gains by the share of cells that are predictions. Real.
+    least_ridge: float = 0.01
+    ridge_a_replaced_share: float = 0.3
+    #: A view is refitted so often, and then while some column's error falls by this share. Real.
+    least_view_iterations: int = 3
+    most_view_iterations: int = 80
+    view_tolerance: float = 0.25
+    #: A column's tail is measured at this quantile, which 5% of wrong cells move little. Real.
+    tail_quantile: float = 0.935
+    #: Residuals are never judged on a much smaller scale than the model gives them, for that
+    #: scale would not hold where a cell that they depend on is missing. Real.
+    least_scale: float = 0.9
+
+    # cells/normality.py
+
+    #: A column is not normal if its skewness or flatness is so many standard errors beyond the
+    #: largest that chance gives, √(2·log m). Real.
+    normality_margin: float = 1.2
+    #: Residuals between these sizes are a tail and not errors. They are 1.2% of normal ones, and
+    #: at most this share of a table that counts as normal. Real, spoiled.
+    shoulder: tuple[float, float] = (2.5, 4.0)
+    most_in_shoulder: float = 0.016
+
+    # cells/warps.py
+
+    #: The quantiles that a warp should make normal, the widths that are tried as shares of their
+    #: range, and the gain in their correlation with normal ones that it must bring. Real.
+    warp_levels: tuple[float, float, int] = (0.06, 0.94, 23)
+    warp_widths: tuple[float, ...] = (0.003, 0.01, 0.03, 0.1, 0.3, 1.0)
+    least_warp_gain: float = 0.002
+
+    # cells/codes.py
+
+    #: A code has more than so many copies and at most this share, and so many units part it from
+    #: a column of more than so many values. Real.
+    least_codes: float = 2.5
+    most_code_share: float = 0.1
+    code_gap: float = 1.25
+    discrete_values: int = 15
+    #: Other cells may lie in that gap or beyond it, up to this share of its copies. Tests.
+    most_beside_a_code: float = 0.3
+
+    # cells/fit.py
+
+    #: In rows: how far the warped view's share in a fill is drawn towards a half. Real.
+    share_prior_rows: float = 5.0
+    #: In units: a column with a smaller error of prediction follows an exact rule. Tests.
+    exact_rule_error: float = 0.01
+
+    # cells/mixed_units.py
+
+    #: Two parts of a column may be in different units if each has this share and so many rows,
+    #: their residuals are so many of their two standard deviations apart, and one varies so much
+    #: more. Real, tests.
+    least_unit_share: float = 0.1
+    least_unit_rows: float = 10.0
+    units_apart: float = 2.0
+    unit_ratio: float = 1.4
 
     # fit.py
 

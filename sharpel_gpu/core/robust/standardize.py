@@ -68,7 +68,9 @@ def _grid_steps(columns: Array, near: Array, n_rows: Array) -> Array:
     return xp.where(on_grid, least, xp.zeros_like(count))
 
 
-class _ColumnSummary(NamedTuple):
+class ColumnSummary(NamedTuple):
+    """What the units follow from; shapes (m,)."""
+
     center: Array
     spread: Array
     rounding: Array  # cells this close to the centre are tied with it
@@ -82,49 +84,61 @@ def _summarized(weights: Array, repeats: Array, precision: float, columns: Array
     xp = namespace(columns)
     block = observed_cells(Block(transposed(columns.T), weights))
     columns, present = block.columns, row_weights(block)
-    center = medians(columns, present)
+    center, total = medians(columns, present), or_one(xp.sum(present, axis=1))
     deviations = xp.abs(columns - center[:, None])
+    mad = middles(deviations, present)[0]
+    # Ties that are nearly half of a column, as dry days are, lie beside the median and set the MAD.
+    at_mad = present * ones_where(deviations == mad[:, None], columns)
+    if count_true(xp.sum(at_mad, axis=1) > SETTINGS.tied_share * total):
+        tie = middles(columns, at_mad)[0]
+        ties = xp.sum(present * ones_where(columns == tie[:, None], columns), axis=1)
+        center = xp.where(ties > SETTINGS.tied_share * total, tie, center)
+        deviations = xp.abs(columns - center[:, None])
     rounding = SETTINGS.tie_epsilons * precision * xp.abs(center)
     untied = present * ones_where(deviations > rounding[:, None], columns)
-    share = xp.sum(untied, axis=1) / or_one(xp.sum(present, axis=1))
-    tied = share < 1 - SETTINGS.tied_share
-    spread = middles(deviations, xp.where(tied[:, None], untied, present))[0]
+    share = xp.sum(untied, axis=1) / total
+    tied, spread = share < 1 - SETTINGS.tied_share, mad * MAD_TO_SIGMA
     if count_true(tied):
         cap = -SETTINGS.cap_in_small_cells * quantiles(-deviations, untied, 0.9)
-        spread = xp.where(tied, xp.minimum(spread, cap), spread)
-    spread = xp.where(tied, spread, spread * MAD_TO_SIGMA)
+        spread = xp.where(tied, xp.minimum(middles(deviations, untied)[0], cap), spread)
     near = (present > 0) & (deviations <= SETTINGS.reject * spread[:, None])
     count, step = (
         ones_where(untied > 0, columns) @ repeats,
         _grid_steps(columns, near, xp.sum(repeats)),
     )
-    return _ColumnSummary(center, spread, rounding, tied, share, count, step)
+    return ColumnSummary(center, spread, rounding, tied, share, count, step)
 
 
-def measure_units(
-    rows: Array, weights: Array, repeats: Array, precision: float, *, comparable: bool
-) -> ColumnUnits:
+def summarize_columns(
+    rows: Array, weights: Array, repeats: Array, precision: float
+) -> ColumnSummary:
     """Measure (n, m) rows with NaN by their medians and MADs, allowing for ties.
 
-    `repeats` says how many rows each stands for, `precision` is the machine epsilon that they were
-    given in, and `comparable` says that the columns' spreads are meant to be compared.
+    `repeats` says how many rows each stands for, and `precision` is the machine epsilon that they
+    were given in.
     """
-    xp = namespace(rows)
     summarize = functools.partial(_summarized, weights, repeats, precision)
-    center, own, rounding, tied, share, count, step = by_rows(summarize, rows.T)
+    return ColumnSummary(*by_rows(summarize, rows.T))
+
+
+def units_of(summary: ColumnSummary, precision: float, *, comparable: bool) -> ColumnUnits:
+    """Choose the units. `comparable` says that the columns' spreads are meant to be compared."""
+    center, own, rounding, tied, share, count, step = summary
+    xp = namespace(center)
     varied, filled = count >= SETTINGS.least_untied_cells, share >= SETTINGS.doubtful_share
     telling = ones_where((filled if count_true(filled) else varied) & (own > 0), own)
     typical = or_one(middles(own[None, :], telling)[0])
     if comparable:
         cap = xp.where(filled, own, SETTINGS.cap_in_typical_units * typical)
     else:
-        cap = xp.where(share >= SETTINGS.rare_share, own, SETTINGS.cap_in_other_units * typical)
+        may_be_a_code = (share < SETTINGS.rare_share) & (step >= own)
+        cap = xp.where(may_be_a_code, SETTINGS.cap_in_other_units * typical, own)
     # Among sparse counts, a column with one or two is sparse too.
-    is_sparse = 2 * count_true(tied & varied) > rows.shape[1]
+    is_sparse = 2 * count_true(tied & varied) > center.shape[0]
     constant = (own == 0) | (~varied & ~filled & (not is_sparse))
     unit = xp.where(constant, xp.maximum(typical, rounding), xp.minimum(own, cap))
 
-    least = max(SETTINGS.least_noise, SETTINGS.least_noise_root_epsilons * epsilon(rows) ** 0.5)
+    least = max(SETTINGS.least_noise, SETTINGS.least_noise_root_epsilons * epsilon(center) ** 0.5)
     exact = at_least(rounding / unit + 16 * precision, least)
     coarse = xp.maximum(
         SETTINGS.tied_noise * ones_where(tied, own), at_most(step / unit, 1.5) / math.sqrt(12)

@@ -2,7 +2,7 @@
 
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, namespace, ones_where, or_one
+from sharpel_gpu._support.arrays import Array, arange, gather, namespace, ones_where, or_one
 from sharpel_gpu.core.stats.median import segment_medians
 
 #: What a row is worth to `scales`, beside its worth to a standard deviation of normal data.
@@ -81,3 +81,17 @@ def winsorized_rows(rows: Array, weights: Array) -> Array:
     lengths = xp.sqrt(xp.sum(rows * rows, axis=1))
     usual = medians(lengths[None, :], weights * ones_where(lengths > 0, rows))
     return rows * (usual / or_one(xp.maximum(lengths, usual)))[:, None]
+
+
+def quantile_table(values: Array, weights: Array, levels: Array) -> Array:
+    """Return many quantiles of (c, n) values with (c, n) weights, by one sort; shape (c, l)."""
+    xp = namespace(values)
+    order = xp.argsort(values, axis=1, stable=False)
+    cumulative = xp.cumulative_sum(gather(weights, order), axis=1)
+    # One search serves all segments, each raised above the one before.
+    floors = 2 * xp.astype(arange(values.shape[0], order), values.dtype)[:, None]
+    shares = xp.reshape(cumulative / or_one(cumulative[:, -1:]) + floors, (-1,))
+    found = xp.searchsorted(shares[:-1], xp.reshape(levels + floors, (-1,)))
+    return xp.reshape(
+        xp.take(xp.reshape(gather(values, order), (-1,)), found), (floors.shape[0], -1)
+    )

@@ -1,0 +1,96 @@
+"""Fit the cell model to a sample: a raw view, and a warped one unless the table is normal."""
+
+from typing import NamedTuple
+
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_least,
+    at_most,
+    count_true,
+    namespace,
+    ones_where,
+    or_one,
+)
+from sharpel_gpu.core.model import CellModel, WarpedView
+from sharpel_gpu.core.robust.cells import normality
+from sharpel_gpu.core.robust.cells.codes import find_codes, without_codes
+from sharpel_gpu.core.robust.cells.judge import agreed_sizes, both_predictions
+from sharpel_gpu.core.robust.cells.mixed_units import in_mixed_units
+from sharpel_gpu.core.robust.cells.views import ViewFit, fit_view
+from sharpel_gpu.core.robust.cells.warps import choose_warps, warped
+from sharpel_gpu.core.robust.sample import DrawnRows
+from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.robust.standardize import ColumnUnits, units_of
+
+
+class CellFit(NamedTuple):
+    """A cell model, and what the user may need to be told of it."""
+
+    model: CellModel
+    mixed_units: Array  # (m,) bool, from `in_mixed_units`
+
+
+def _units(drawn: DrawnRows) -> ColumnUnits:
+    return units_of(drawn.summary, drawn.precision, comparable=False)
+
+
+def _as_normal(drawn: DrawnRows, units: ColumnUnits, far: Array) -> ViewFit | None:
+    if count_true(drawn.summary.is_tied & (drawn.summary.untied_count > 0)):
+        return None
+    if not normality.has_normal_columns(drawn.in_units(units)):
+        return None
+    fit = fit_view(drawn, units, far, has_tails=False)
+    return fit if normality.has_normal_residuals(fit, drawn.counted) else None
+
+
+def _range(drawn: DrawnRows, good: Array) -> tuple[Array, Array]:
+    xp = namespace(good)
+    cells = xp.where(good & (drawn.counted[:, None] > 0), drawn.rows, drawn.summary.center)
+    return xp.min(cells, axis=0), xp.max(cells, axis=0)
+
+
+def _warped_shares(errors: Array, steps: Array, weights: Array, least_errors: Array) -> Array:
+    """Regress the raw view's (n, m) errors on the steps to the warped view's predictions.
+
+    The shares are drawn towards a half, and are zero for a column that an exact rule gives.
+    """
+    xp = namespace(errors)
+    errors, steps = (xp.where(weights > 0, each, xp.zeros_like(each)) for each in (errors, steps))
+    prior = xp.sum(weights * errors * errors, axis=0) / or_one(xp.sum(weights, axis=0))
+    prior = SETTINGS.share_prior_rows * prior
+    shares = xp.sum(weights * errors * steps, axis=0) + prior / 2
+    shares = shares / or_one(xp.sum(weights * steps * steps, axis=0) + prior)
+    is_inexact = ones_where(least_errors > SETTINGS.exact_rule_error, shares)
+    return at_most(at_least(shares, 0.0), 1.0) * is_inexact
+
+
+def fit_cells(drawn: DrawnRows) -> CellFit:
+    """Fit the cell model. Neither the columns' units nor the number of components matter."""
+    xp, weights = namespace(drawn.rows), drawn.counted[:, None]
+    codes = find_codes(drawn, _units(drawn).unit)
+    if count_true(drawn.rows == codes):
+        drawn = drawn.with_rows(without_codes(drawn.rows, codes))
+    units = _units(drawn)
+    far = xp.abs(drawn.rows - units.center) > SETTINGS.gross_residual * units.unit
+    if (raw := _as_normal(drawn, units, far)) is not None:
+        model = CellModel(raw.view, None, codes, *_range(drawn, raw.trusted))
+        return CellFit(model, xp.zeros_like(drawn.summary.is_tied))
+
+    raw = fit_view(drawn, units, far, has_tails=True)
+    usual = xp.where(raw.usual > 0, drawn.rows, units.center)
+    warp = choose_warps(usual, raw.usual * weights)
+    other_rows = warped(drawn.rows, warp)
+    other_drawn = drawn.with_rows(other_rows)
+    other = fit_view(other_drawn, _units(other_drawn), far, has_tails=True)
+    distances = other.residuals * (other.view.error / other.view.factors.unit)
+    sizes = agreed_sizes(raw.residuals, other.residuals, distances)
+    good = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.screen.cutoff)
+    second = WarpedView(warp, other.view, xp.zeros_like(units.unit))
+    model = CellModel(raw.view, second, codes, *_range(drawn, good))
+    linear, curved = both_predictions(drawn.rows, other_rows, good, model, second)
+    errors, steps = (drawn.rows - linear) / units.unit, (curved - linear) / units.unit
+    share = _warped_shares(errors, steps, ones_where(good, weights) * weights, raw.errors)
+    counted = raw.usual * ones_where(raw.trusted, usual) * weights
+    mixed = in_mixed_units((usual - units.center) / units.unit, raw.residuals, counted)
+    model = model._replace(warped=second._replace(share=share))
+    return CellFit(model, mixed & ~drawn.summary.is_tied)

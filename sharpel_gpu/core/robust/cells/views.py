@@ -1,0 +1,145 @@
+"""Fit a factor model that predicts each cell from the rest of its row as well as can be.
+
+This is image factor analysis (Jöreskog, 1969): the noise of column j is taken as √θ·e_j, where e_j
+is the error with which the other columns predict it. Columns divided by e then follow probabilistic
+PCA, which has a closed form (Tipping and Bishop, 1999): with eigenvalues λ and eigenvectors v,
+
+    θ = mean of λ_i for i > q,    and    l_i = √(λ_i − θ)·v_i.
+
+With q = m − 1 that is the full covariance matrix. The errors, the cells to trust and q are found in
+turn; q by an information criterion.
+"""
+
+from typing import NamedTuple
+
+from sharpel_gpu._execution.batches import by_rows
+from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    at_least,
+    count_true,
+    first_largest,
+    namespace,
+    ones_where,
+    or_one,
+    transposed,
+)
+from sharpel_gpu.core.linalg.axes import axes_of
+from sharpel_gpu.core.model import FactorModel, View
+from sharpel_gpu.core.robust.e_step import posterior_of, prediction_errors
+from sharpel_gpu.core.robust.sample import DrawnRows
+from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.robust.standardize import ColumnUnits, StandardSample
+from sharpel_gpu.core.stats.quantiles import quantiles, scales, widening
+from sharpel_gpu.kernels.posterior.records import Posterior
+
+
+class ViewFit(NamedTuple):
+    """A view, and what it says of the sample."""
+
+    view: View
+    residuals: Array  # (n, m)
+    usual: Array  # (n, m): ones for the observed cells that are not grossly wrong
+    trusted: Array  # (n, m) bool
+    errors: Array  # (m,), in units: of predictions of the trusted cells
+
+
+def _count_of_factors(variances: Array, whole: Array, n_rows: float, n_columns: int) -> int:
+    """Minimise n·(Σ log λ_i + (m − q)·log θ), plus a price for each parameter."""
+    xp = namespace(variances)
+    counts = xp.astype(arange(variances.shape[0], variances) + 1, variances.dtype)
+    least, others = 1e-14 * at_least(whole, 1.0), at_least(n_columns - counts, 1.0)
+    rest = xp.maximum(whole - xp.cumulative_sum(variances), least) / others
+    fits = xp.cumulative_sum(xp.log(xp.maximum(variances, least))) + others * xp.log(rest)
+    # The prices rise in a small sample, as in Hurvich and Tsai (1989).
+    prices = counts * (n_columns - (counts - 1) / 2) / at_least(n_rows - counts - 2, 1.0)
+    return int(first_largest(-fits - SETTINGS.parameter_price * prices)) + 1
+
+
+def image_factors(
+    cleaned: Array, weights: Array, errors: Array, replaced: float, least_noise: Array
+) -> FactorModel:
+    """Fit complete (n, m) rows, of which the share `replaced` are predictions."""
+    xp, total, n_columns = (
+        namespace(cleaned),
+        float(namespace(cleaned).sum(weights)),
+        errors.shape[0],
+    )
+    most = min(SETTINGS.most_factors, n_columns - 1, round(total) // SETTINGS.rows_a_counted_factor)
+    whitened, shares = cleaned / errors, weights / total
+    mean, (directions, variances) = axes_of(whitened, shares, max(most, 1))
+    whole = xp.sum(shares @ (whitened - mean) ** 2)
+    # Predictions lack their errors, so they make the columns seem closer than they are.
+    ridge = SETTINGS.least_ridge + SETTINGS.ridge_a_replaced_share * replaced
+    variances, whole = variances + ridge, whole + ridge * n_columns
+    size = _count_of_factors(variances[: max(most, 1)], whole, total, n_columns)
+    variances = variances[:size] * float(n_columns > 1)
+    rest = at_least(whole - xp.sum(variances), 0.0) / max(n_columns - size, 1)
+    loadings = directions[:size, :] * xp.sqrt(at_least(variances - rest, 0.0))[:, None]
+    noise = xp.maximum(xp.sqrt(rest) * errors, least_noise)
+    ones = xp.ones_like(noise)
+    return FactorModel(mean * errors, ones, loadings * errors, noise, total, SETTINGS.screen)
+
+
+def _spreads(residuals: Array, usual: Array, weights: Array, *, has_tails: bool) -> Array:
+    """Return each column's spread of residuals. With tails, it reaches their upper quantile."""
+    from scipy.special import ndtri
+
+    xp, level = namespace(usual), SETTINGS.tail_quantile
+
+    def for_columns(columns: Array, present: Array) -> Arrays:
+        sizes, counts = xp.abs(transposed(columns.T)), transposed(present.T) * weights
+        spreads = scales(sizes, counts)
+        if has_tails:
+            upper = quantiles(sizes, counts, level) / float(ndtri((1 + level) / 2))
+            spreads = xp.maximum(spreads, upper)
+        return (spreads,)
+
+    wider = widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff)
+    return by_rows(for_columns, residuals.T, usual.T)[0] * wider
+
+
+def _cleaned(sample: StandardSample, posterior: Posterior, model: FactorModel) -> Arrays:
+    """Return the rows with predictions for their untrusted cells, and each column's error."""
+    xp, weights = namespace(sample.weights), sample.weights
+    passed = ones_where(posterior.trusted, weights)
+    squares = weights @ (posterior.residuals * passed) ** 2 / or_one(weights @ passed)
+    cleaned = xp.where(posterior.trusted, sample.cells, posterior.predictions)
+    return cleaned, xp.sqrt(squares) * prediction_errors(model)
+
+
+def fit_view(drawn: DrawnRows, units: ColumnUnits, far: Array, *, has_tails: bool) -> ViewFit:
+    """Fit the sample's rows. If they have tails, the screen allows for those of each column.
+
+    A cell that is marked `far` and fails the screen is a gross error, and no part of a tail.
+    """
+    sample, xp, total = drawn.in_units(units), namespace(drawn.rows), drawn.worth
+    weights, cells, steps = sample.weights, sample.cells, SETTINGS.steps_an_iteration
+    trusted = xp.abs(cells) <= SETTINGS.reject
+    cleaned = sample.values * ones_where(trusted, weights)
+    errors = spreads = level = xp.ones_like(units.unit)
+    for count in range(1, SETTINGS.most_view_iterations + 1):
+        replaced = 1 - float(xp.mean(weights @ ones_where(trusted, weights))) / total
+        fine = image_factors(cleaned, weights, errors, replaced, units.least_if_exact)
+        model = fine._replace(noise=xp.maximum(fine.noise, units.least_noise))
+        modelled = prediction_errors(model)
+        cutoffs = model.screen.cutoff * at_least(spreads / modelled, SETTINGS.least_scale)
+        found = posterior_of(
+            cells, model, trusted, sample.with_copies, steps=steps, cutoffs=cutoffs
+        )
+        trusted, residuals = found.trusted, found.residuals
+        usual = sample.observed * ones_where(trusted | ~far, weights)
+        spreads = _spreads(residuals, usual, weights, has_tails=has_tails) * modelled
+        if count_true(model.noise > fine.noise):
+            found = posterior_of(cells, fine, trusted, sample.with_copies, steps=0)
+        cleaned, measured = _cleaned(sample, found, fine)
+        errors = xp.maximum(measured, units.least_if_exact)
+        earlier, level = level, xp.log(at_least(measured, SETTINGS.negligible_noise))
+        fall = float(xp.max(earlier - level))
+        if count >= SETTINGS.least_view_iterations and fall < SETTINGS.view_tolerance:
+            break
+    model = model._replace(center=units.center + model.center * units.unit, unit=units.unit)
+    scale = at_least(spreads / modelled, SETTINGS.least_scale)
+    view = View(model, fine.noise, scale, scale * modelled * units.unit)
+    return ViewFit(view, residuals / scale, usual, trusted, errors)
