@@ -84,10 +84,8 @@ def _check_cpu() -> _Finding:
     from sharpel_gpu.kernels.posterior.cuda import PROGRAM as POSTERIOR
     from sharpel_gpu.kernels.tangent.cuda import PROGRAMS as TANGENTS
 
-    for program, primitive in [
-        (TANGENTS["float32"], kernels.tangents),
-        (POSTERIOR, kernels.screened_posterior),
-    ]:
+    for program in (TANGENTS["float32"], POSTERIOR):
+        primitive = getattr(kernels, program.portable.__name__)
         if not all(program.is_right(primitive(*case), case) for case in program.cases()):
             return _Finding(f"the {program.name} kernel disagrees with the portable one", False)
     return _Finding("work")
@@ -170,7 +168,8 @@ def _compare_fits(gpu: int, estimator: str, shape: tuple[int, int]) -> _Finding:
         np.abs(on_cpu.scores - on_gpu.scores).max() / np.abs(on_cpu.scores).max(),
     )
     cpu, card = (f"{run.fit_seconds:.3f} + {run.transform_seconds:.3f} s" for run in runs)
-    same_pivots = np.array_equal(*(getattr(run.model, "pivots_", ()) for run in runs))
+    own, other = (getattr(run.model, "pivots_", ()) for run in runs)
+    same_pivots = np.array_equal(own, other)
     pivots = "" if same_pivots else ", with other pivots"
     return _Finding(
         f"CPU {cpu}, GPU {card}; results differ by {difference:.0e}{pivots}",
@@ -218,7 +217,7 @@ def _check_gpu(gpu: int) -> list[bool]:
     described = _run_check("card", functools.partial(_describe_card, gpu))
     if not _run_check("CuPy", functools.partial(_check_computing, gpu)):
         return [False]
-    checks = {
+    checks: dict[str, Callable[[], _Finding]] = {
         f"{program.name} kernel": functools.partial(_check_kernel, gpu, program)
         for program in cuda_programs()
     }
