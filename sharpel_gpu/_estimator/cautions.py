@@ -42,7 +42,7 @@ def of_gaps(support: Support, names: Names, *, allow_empty: bool = False) -> Non
             raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")
         warn(
             f"Column {empty} has no observed cell, so it takes no part in the fit. Later values in "
-            "it are not judged, and its gaps are filled with 0."
+            "it are not judged, and a repaired array or frame has 0 in its gaps."
         )
     if thin := _labels_where(support.nearly_empty & ~support.empty, names):
         warn(

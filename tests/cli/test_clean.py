@@ -111,6 +111,15 @@ def test_replacing_much_of_the_table_draws_a_warning(sharpel):
     assert "of all cells" in sharpel("clean", "-", "--cutoff", "0.2", input=written(rows())).stderr
 
 
+def test_rare_detections_and_rare_categories_stay(sharpel):
+    frame = pd.DataFrame(rows(), columns=NAMES).assign(Cd="<0.5", group=[1, 2] * 30)
+    frame.loc[5:12, "Cd"] = ["0.6", "0.7", "0.55", "0.8", "0.62", "0.9", "450", "-9999"]
+    frame.loc[30, "group"] = 999
+    assert "Much of column 'Cd'" in sharpel("clean", "-", *STRICT, input=frame.to_csv()).stderr
+    assert set(changes()["old"]) == {"-9999", "NA", "", "90000"}
+    assert "Cd" in set(changes()["column"])
+
+
 def test_an_earlier_model_cleans_one_new_row(sharpel):
     sharpel("clean", "-", "-o", "out", *STRICT, input=written(rows()))
     model = Path("out/model.npz").read_bytes()

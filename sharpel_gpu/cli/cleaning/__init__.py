@@ -1,5 +1,6 @@
 """The work of `clean`: find the cells to change, and copy the file with their new text."""
 
+import math
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
@@ -10,7 +11,7 @@ from sharpel_gpu.cli.cleaning.copy import Copier
 from sharpel_gpu.cli.cleaning.log import ChangeLog
 from sharpel_gpu.cli.cleaning.notation import Notations
 from sharpel_gpu.cli.reading import NamedTable
-from sharpel_gpu.cli.wording import counted
+from sharpel_gpu.cli.wording import counted, named
 
 __all__ = ["ChangeLog", "clean"]
 
@@ -22,11 +23,18 @@ def clean(
 ) -> ChangeLog:
     """Write cleaned.csv and changes.csv, a block at a time. Return what was changed."""
     assert table.original is not None
-    notations = Notations(table, (model._reading or {}).get("is_whole", ()))
+    reading = model._reading or {}
+    notations, censored = Notations(table, reading.get("whole")), reading.get("censored", [])
+    if censored and cutoff < math.inf:
+        warnings.warn(
+            f"Much of {named('column', [table.columns[j] for j in censored])} is below a "
+            "detection limit, so any measured value there is unusual. None above zero is replaced.",
+            stacklevel=1,
+        )
     with ExitStack() as stack:
         log = ChangeLog(stack.enter_context(paths["changes.csv"].open("wb")), table, notations.mark)
         copier = stack.enter_context(Copier(table.original, paths["cleaned.csv"]))
-        for changes in find_changes(model, table, cutoff, progress):
+        for changes in find_changes(model, table, cutoff, censored, progress):
             changes, new = notations.written(changes)
             log.add(changes, copier.replace(changes.number, changes.position, new), new)
     n_cells = table.n_rows * len(table.columns)

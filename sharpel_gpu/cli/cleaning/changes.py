@@ -27,14 +27,20 @@ class Changes(NamedTuple):
         return Changes(*(each[chosen] for each in self))
 
 
-def find_changes(model: Any, table: NamedTable, cutoff: float, progress: bool) -> Iterator[Changes]:
-    """Yield the changes in the order of the file. All those of one of its rows come together."""
+def find_changes(
+    model: Any, table: NamedTable, cutoff: float, censored: list[int], progress: bool
+) -> Iterator[Changes]:
+    """Yield the changes in the order of the file. All those of one of its rows come together.
+
+    In the `censored` columns, the values above zero stay.
+    """
     model, step = for_plain_arrays(model), block_rows(len(table.columns))
     scattered = []
     with progress_bar("Cleaning", table.n_rows, progress) as bar:
         for start in range(0, table.n_rows, step):
             with naming_rows(table, start):
                 found = _in_block(model, table, slice(start, start + step), cutoff)
+            found = found.take(~(np.isin(found.column, censored) & (found.old > 0)))
             if table.is_transposed or table.pivot:
                 scattered.append(found)
             else:

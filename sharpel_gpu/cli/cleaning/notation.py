@@ -126,10 +126,13 @@ def _notation(examples: list[_Example], mark: str, is_whole: bool | None) -> Not
 
 
 class Notations:
-    """The notation of each column, from some of its cells as the file has them."""
+    """The notation of each column, from some of its cells as the file has them.
 
-    def __init__(self, table: NamedTable, is_whole: Sequence[bool]) -> None:
-        self._is_whole = dict(enumerate(is_whole))
+    `whole` lists the columns in which the fit saw only whole numbers, if that is known.
+    """
+
+    def __init__(self, table: NamedTable, whole: Sequence[int] | None) -> None:
+        self._whole = None if whole is None else set(whole)
         self._cells = _example_cells(table)
         self._known: dict[int, Notation] = {}
         firsts = (_example(*cell) for cells in self._cells[:200] for cell in cells[:5])
@@ -138,7 +141,8 @@ class Notations:
     def __getitem__(self, column: int) -> Notation:
         if column not in self._known:
             examples = [each for cell in self._cells[column] if (each := _example(*cell))]
-            self._known[column] = _notation(examples, self.mark, self._is_whole.get(column))
+            is_whole = None if self._whole is None else column in self._whole
+            self._known[column] = _notation(examples, self.mark, is_whole)
         return self._known[column]
 
     def written(self, changes: Changes) -> tuple[Changes, list[str]]:

@@ -23,9 +23,7 @@ class Earlier:
     exclude: Sequence[str] = ()  # by name, as are the labels
     label: Sequence[str] = ()
     pivot: Sequence[str] = ()
-    # Of each of the model's columns: its least value above zero, and whether it held counts.
-    least: Sequence[float | None] = ()
-    is_whole: Sequence[bool] = ()
+    least: Sequence[float | None] = ()  # the least value above zero in each of the model's columns
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,9 @@ _IDENTIFIER = re.compile(
     r"(?i:id|index|#|no\.|row|row[ _.]?names?|date|timestamp|.*[ _.]id|unnamed: 0(\.\d)?)"
     r"|.*[a-z]I[dD]"
 )
+_CATEGORY = re.compile(
+    r"(.*[ _.])?(group|class|type|category|label|target|batch|sex|gender|code|zip|year)", re.I
+)
 _TIME = re.compile(r"(^|[ _.])(date|datum|day|time|datetime|timestamp)($|[ _.])", re.IGNORECASE)
 # About 1980 to 2065, as a spreadsheet's day numbers and as Unix seconds and milliseconds.
 _DATE_SPANS = ((29_000, 60_000), (3e8, 3e9), (3e11, 3e12))
@@ -220,9 +223,9 @@ class Roles:
             return True
         if (values != np.floor(values)).any():
             return False
-        return bool(_IDENTIFIER.fullmatch(name)) or (
-            self._cleans and _are_codes(block.text(column))
-        )
+        # A code that is analysed costs a fit little, but `clean` might overwrite it.
+        is_code = self._cleans and (_CATEGORY.fullmatch(name) or _are_codes(block.text(column)))
+        return bool(is_code or _IDENTIFIER.fullmatch(name))
 
     def _caution_if_numeric(self, column: int, block: CellBlock, n_numbers: int) -> None:
         name = self.names[column]

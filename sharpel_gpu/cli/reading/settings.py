@@ -10,6 +10,9 @@ from sharpel_gpu.cli.reading.review import sampled
 from sharpel_gpu.cli.reading.roles import EXCLUDED, LABEL, with_flag
 from sharpel_gpu.cli.reading.table import NamedTable
 
+# Beyond this share of cells below a limit, their one substitute passes for a column's usual value.
+_MUCH_BELOW = 0.4
+
 
 def options_from(given: dict[str, Any]) -> ReadOptions:
     """Return the options that these flags set, or refuse those that contradict each other."""
@@ -31,7 +34,6 @@ def remembered(options: ReadOptions, table: NamedTable) -> dict[str, Any]:
         if not options.label:
             roles[name] = EXCLUDED  # It coloured the rows, and must not come to name them.
     least = [] if table.least is None else table.least.tolist()
-    sample = np.exp(sampled(table)) if table.is_log else sampled(table)
     earlier = Earlier(
         options.sheet,
         options.encoding,
@@ -44,10 +46,20 @@ def remembered(options: ReadOptions, table: NamedTable) -> dict[str, Any]:
         [name for name, role in roles.items() if role == LABEL],
         table.pivot,
         [value if value < np.inf else None for value in least],
-        (~(np.abs(sample - np.round(sample)) > 1e-12 * np.abs(sample)).any(axis=0)).tolist(),
     )
     flags = {"na": list(options.na), "transpose": options.transpose, "log": options.log}
-    return flags | asdict(earlier)
+    return flags | asdict(earlier) | _kinds_of_columns(table)
+
+
+def _kinds_of_columns(table: NamedTable) -> dict[str, list[int]]:
+    """Return what `clean` needs to know of the columns, and a few new rows would not show."""
+    sample = np.exp(sampled(table)) if table.is_log else sampled(table)
+    has_fractions = (np.abs(sample - np.round(sample)) > 1e-12 * np.abs(sample)).any(axis=0)
+    below = np.zeros(0) if table.is_below is None else table.is_below.mean(axis=0)
+    return {
+        "whole": np.flatnonzero(~has_fractions).tolist(),
+        "censored": np.flatnonzero(below > _MUCH_BELOW).tolist(),
+    }
 
 
 def recalled(
