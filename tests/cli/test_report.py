@@ -159,7 +159,7 @@ def test_thinning_a_curve_keeps_its_spikes():
 
 def test_robust_adds_a_cell_map_and_a_longer_scree(sharpel):
     irises = load_iris(as_frame=True).data
-    irises.iloc[9, 1], irises.iloc[9, 3], irises.iloc[99, 2] = 31, np.nan, -9999
+    irises.iloc[9, 1], irises.iloc[9, 3], irises.iloc[99, 2] = 3100, np.nan, -9999
     fit(sharpel, irises, "--robust")
     worst, second = (
         re.findall(r'background:(#\w+)" title="(.*?),', row)
@@ -167,7 +167,7 @@ def test_robust_adds_a_cell_map_and_a_longer_scree(sharpel):
     )
     assert worst[2] == ("#0072b2", "petal length (cm) is -9999")
     assert second[1::2] == [
-        ("#d55e00", "sepal width (cm) is 31"),
+        ("#d55e00", "sepal width (cm) is 3100"),
         ("#b8bec4", "petal width (cm) is empty"),
     ]
     assert section("scree").count("<rect") == 4
