@@ -61,11 +61,8 @@ def image_factors(
     cleaned: Array, weights: Array, errors: Array, replaced: float, least_noise: Array
 ) -> FactorModel:
     """Fit complete (n, m) rows, of which the share `replaced` are predictions."""
-    xp, total, n_columns = (
-        namespace(cleaned),
-        float(namespace(cleaned).sum(weights)),
-        errors.shape[0],
-    )
+    xp, n_columns = namespace(cleaned), errors.shape[0]
+    total = float(xp.sum(weights))
     most = min(SETTINGS.most_factors, n_columns - 1, round(total) // SETTINGS.rows_a_counted_factor)
     whitened, shares = cleaned / errors, weights / total
     mean, (directions, variances) = axes_of(whitened, shares, max(most, 1))
@@ -103,10 +100,12 @@ def _spreads(residuals: Array, usual: Array, weights: Array, *, has_tails: bool)
 def _cleaned(sample: StandardSample, posterior: Posterior, model: FactorModel) -> Arrays:
     """Return the rows with predictions for their untrusted cells, and each column's error."""
     xp, weights = namespace(sample.weights), sample.weights
-    passed = ones_where(posterior.trusted, weights)
-    squares = weights @ (posterior.residuals * passed) ** 2 / or_one(weights @ passed)
     cleaned = xp.where(posterior.trusted, sample.cells, posterior.predictions)
-    return cleaned, xp.sqrt(squares) * prediction_errors(model)
+    squares = (posterior.residuals * ones_where(posterior.trusted, weights)) ** 2
+    # By their precision: a cell whose best predictors are missing says little of that error.
+    precisions = squares / or_one((cleaned - posterior.predictions) ** 2)
+    ratios = weights @ (squares * precisions) / or_one(weights @ precisions)
+    return cleaned, xp.sqrt(ratios) * prediction_errors(model)
 
 
 def fit_view(drawn: DrawnRows, units: ColumnUnits, far: Array, *, has_tails: bool) -> ViewFit:
