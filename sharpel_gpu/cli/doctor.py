@@ -21,7 +21,12 @@ import click
 
 import sharpel_gpu
 
-_PACKAGES = ("numpy", "numba", "scikit-learn", "array-api-compat", "dask", "cuda-toolkit")
+_PACKAGES = ("numpy", "numba", "scikit-learn", "array-api-compat", "dask")
+# Shown only if they are there. PyTorch may have chosen the versions of the others.
+_CUDA_PACKAGES = (
+    "torch",
+    *(f"nvidia-{name}{end}" for end in ("", "-cu12") for name in ("cublas", "cusolver")),
+)
 _CUPY_PACKAGES = ("cupy", "cupy-cuda11x", "cupy-cuda12x", "cupy-cuda13x")
 _EXAMPLE_SHAPES = ((1000, 100), (10_000, 3000), (10_000_000, 100))
 _EXAMPLE_COMPONENTS = 5
@@ -69,7 +74,7 @@ def _show_versions() -> None:
     _show("sharpel-gpu", sharpel_gpu.__version__)
     _show("Python", f"{platform.python_version()} on {platform.platform()}")
     cupy_packages = [package for package in _CUPY_PACKAGES if _version(package)]
-    for package in (*_PACKAGES, *(cupy_packages or ["cupy"])):
+    for package in (*_PACKAGES, *(cupy_packages or ["cupy"]), *filter(_version, _CUDA_PACKAGES)):
         _show(package, _version(package) or "not installed")
     if len(cupy_packages) > 1:
         _show("conflict", "CuPy packages overwrite each other. Uninstall all, and install one.")
