@@ -172,6 +172,11 @@ def test_notes_that_might_be_data_are_named_all_at_once(read):
     assert_array_equal(read(text, skip_rows=(range(2, 5),))[0].values, VALUES)
 
 
+def test_a_word_near_the_top_of_one_column_is_no_note(read):
+    with pytest.raises(ValueError, match="--skip-rows"):
+        read("a\n5\nlost\n" + "".join(f"{value}\n" for value in VALUES[:, 0]))
+
+
 def test_a_second_table_with_the_same_header_stops_the_run(read):
     path = INPUTS / "stacked_tables.csv"
     with pytest.raises(ValueError, match=r"--skip-rows 41: .*--header-row 43.*--skip-rows 42:43"):

@@ -11,7 +11,7 @@ from sharpel_gpu.cli.reading.numeric_header import TopRow
 from sharpel_gpu.cli.reading.options import ReadOptions
 from sharpel_gpu.cli.wording import row_spans
 
-_MOST_NOTES = 60
+_FEW_NOTES, _MOST_NOTES = 8, 60
 _NOTE = re.compile(
     r"(l?lo[dq]|mdl|(lower |method )?(detection|reporting) limits?|limits? of \w+|units?|method)"
     r"( ?[(\[].*)?[.:]?",
@@ -24,7 +24,9 @@ def end_of_notes(head: ClassedRows, header: int, options: ReadOptions) -> int:
 
     If some of them might be data, refuse the file, and name the whole range.
     """
-    start, stop = header + 1, min(header + 1 + _MOST_NOTES, len(head.rows) - 2)
+    start, n_below = header + 1, len(head.rows) - header - 1
+    # Only a few notes can outnumber the rows of data.
+    stop = start + min(_MOST_NOTES, n_below - 2, max(_FEW_NOTES, n_below // 2))
     is_called = np.array([bool(_NOTE.fullmatch(cell)) for cell in head.text[:stop, 0]], dtype=bool)
     is_called &= options.header_row is None
     is_wordy = head.n_words >= np.maximum(head.n_numbers, 1)
@@ -34,9 +36,7 @@ def end_of_notes(head: ClassedRows, header: int, options: ReadOptions) -> int:
             continue
         rows = range(start, last + 1)
         has_numbers = [row for row in rows if head.n_numbers[row] and not head.is_comment[row]]
-        doubtful = [
-            r for r in has_numbers if not (is_called[r] or TopRow(head, r, last + 1).is_odd)
-        ]
+        doubtful = [r for r in has_numbers if not (is_called[r] or _is_odd(head, r, last + 1))]
         if len(rows) == 1 and not is_called[last]:
             break
         if not doubtful and (options.header_row is None or not has_numbers):
@@ -51,6 +51,11 @@ def end_of_notes(head: ClassedRows, header: int, options: ReadOptions) -> int:
                 "correct the words or name them with --na."
             )
     return start
+
+
+def _is_odd(head: ClassedRows, row: int, start: int) -> bool:
+    """Return whether a row is unlike those from `start` on. One number alone cannot show that."""
+    return bool(head.n_numbers[row] + head.n_words[row] > 1 and TopRow(head, row, start).is_odd)
 
 
 def _ends_the_words(head: ClassedRows, row: int) -> bool:

@@ -74,14 +74,14 @@ def _caution_about_zeros(table: NamedTable, sample: np.ndarray) -> bool:
     if has_zeros.sum() < max(3, len(has_zeros) / 10) or (sample < 0).any():
         return False
     cells = sample[:, has_zeros]
-    lowest = np.unique(cells[cells > 0])[:50]
-    # Counts and rainfall start one step above zero.
-    if len(lowest) < 10 or lowest[0] < min(1000, 100 * np.median(np.diff(lowest))):
+    others = np.unique(cells[cells > 0])
+    # Counts and rainfall start just above zero; intensities and their logarithms do not.
+    if len(others) < 10 or others[0] < min(1000, np.median(others) / 3):
         return False
     count = int(table.count_cells(partial(np.equal, 0)).sum())
     warnings.warn(
         f'{count:,} zeros look like "not detected", since the other values start at '
-        f"{lowest[0]:.6g}, but were analysed as numbers. Add --na 0 to take them for missing, or "
+        f"{others[0]:.6g}, but were analysed as numbers. Add --na 0 to take them for missing, or "
         "--log to take them for below a detection limit.",
         stacklevel=1,
     )
