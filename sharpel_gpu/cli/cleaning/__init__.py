@@ -33,7 +33,7 @@ def clean(
         )
     with ExitStack() as stack:
         log = ChangeLog(stack.enter_context(paths["changes.csv"].open("wb")), table, notations.mark)
-        copier = stack.enter_context(Copier(table.original, paths["cleaned.csv"]))
+        copier = stack.enter_context(Copier(table.original, paths["cleaned.csv"], progress))
         for changes in find_changes(model, table, cutoff, censored, progress):
             changes, new = notations.written(changes)
             log.add(changes, copier.replace(changes.number, changes.position, new), new)

@@ -11,6 +11,7 @@ from typing import Self
 
 import numpy as np
 
+from sharpel_gpu.cli.reading import progress_bar
 from sharpel_gpu.cli.reading.encoding import BYTE_ORDER_MARK
 from sharpel_gpu.cli.reading.table import Original, Record
 
@@ -33,8 +34,8 @@ def as_text(cell: str) -> str:
 class Copier:
     """Writes the copy, as far as the changes that it is given; the rest when it is closed."""
 
-    def __init__(self, original: Original, path: Path) -> None:
-        self._original, self._path = original, path
+    def __init__(self, original: Original, path: Path, progress: bool) -> None:
+        self._original, self._path, self._progress = original, path, progress
         self._records = original.records()
         self._is_ascii = True
         self.n_guarded = self.first_guarded = 0
@@ -51,9 +52,10 @@ class Copier:
         return self
 
     def __exit__(self, kind: type | None, *_: object) -> None:
-        with self._file:
+        with self._file, progress_bar("Copying", None, self._progress) as bar:
             for record in self._records if kind is None else ():
                 self._write(record, {})
+                bar.update()
         if kind is None and not self._is_ascii:
             _put_mark_before(self._path)
 
