@@ -16,7 +16,7 @@ from sharpel_gpu._execution.devices import Job, Placement, beside
 from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.frames import check_labels
 from sharpel_gpu._input.source import Data, RowMap, Source
-from sharpel_gpu._support.arrays import Array, device_of, is_finite, map_arrays, to_numpy
+from sharpel_gpu._support.arrays import Array, device_of, is_finite, map_arrays, namespace, to_numpy
 from sharpel_gpu._support.errors import warn
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.model import Model
@@ -185,8 +185,8 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         OutlierMap
-            `score_distance`, `orthogonal_distance` and `is_outlier`, each of shape (n,), and the
-            `score_cutoff` and `orthogonal_cutoff` that the training rows give.
+            `score_distance`, `orthogonal_distance`, `is_outlier` and `group`, each of shape (n,),
+            and the `score_cutoff` and `orthogonal_cutoff` that the training rows give.
         """
         options.check_level(level)
         source, model = self._admit(X), self._model()
@@ -196,7 +196,10 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             along, off = distances[:, 0], distances[:, 1]
             flagged = (along > along_cutoff) | (off > off_cutoff)
             cautions.of_map(model, off, off_cutoff, level)
-        return OutlierMap(along, off, along_cutoff, off_cutoff, flagged)
+            xp = namespace(distances)
+            group = distances[:, 2] if distances.shape[1] > 2 else xp.full_like(along, -1)
+            group = xp.astype(xp.where(group >= 0, group, xp.full_like(group, -1)), xp.int32)
+        return OutlierMap(along, off, along_cutoff, off_cutoff, flagged, group)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to `path`, as one .npz file without pickle, all at once."""

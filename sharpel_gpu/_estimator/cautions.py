@@ -4,6 +4,8 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
+import numpy as np
+
 from sharpel_gpu._support.arrays import Array, namespace, to_numpy
 from sharpel_gpu._support.errors import RowWarning, warn, warn_not_converged
 from sharpel_gpu._support.messages import column_labels
@@ -26,7 +28,7 @@ _EXCESS_RATE, _CHANCE_DEVIATIONS = 0.07, 2.5
 def about_cells_alone() -> Iterator[None]:
     """Hide the warnings about components and rows, from a fit that serves only to repair cells."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The data ran out|The outlier map flags")
+        warnings.filterwarnings("ignore", "The data ran out|The outlier map flags|A group of")
         yield
 
 
@@ -68,6 +70,19 @@ def of_mixed_units(columns: Array, names: Names) -> None:
             f"Column {labels} falls into two parts that the other columns do not explain, as it "
             "would if some of it were in other units. Neither part is flagged: check the units."
         )
+
+
+def of_left_out_groups(numbers: Array) -> None:
+    """Warn of each group that was left out. `numbers`, shape (n,), is −1 for the other rows."""
+    numbers = to_numpy(numbers)
+    for number in np.unique(numbers[numbers >= 0]):
+        rows = np.flatnonzero(numbers == number).tolist()
+        text = (
+            f"A group of {len(rows):,} rows lies apart from the rest: {{rows}}. The components "
+            "leave it out, and its cells are judged among its own. To keep it in, pass "
+            "keep_groups=True (--keep-groups on the command line)."
+        )
+        warn(RowWarning(text, rows))
 
 
 def of_convergence(converged: bool) -> None:

@@ -6,12 +6,14 @@ import functools
 from sharpel_gpu._estimator import cautions, unseen
 from sharpel_gpu._estimator.cautions import Names
 from sharpel_gpu._estimator.progress import Progress
+from sharpel_gpu._execution.table import side_by_side
 from sharpel_gpu._input.source import Data
-from sharpel_gpu._support.arrays import count_true, ones_where
+from sharpel_gpu._support.arrays import Array, count_true, move, ones_where
 from sharpel_gpu.core.gaps import Support, column_support, cut_off_columns
 from sharpel_gpu.core.imputation import fit_with_gaps
 from sharpel_gpu.core.model import FORMAT_2_SCREEN, RobustModel, SharpElModel, Unseen
 from sharpel_gpu.core.robust import fit as robust
+from sharpel_gpu.core.robust import row_maps
 from sharpel_gpu.core.robust.factor_fit import fit_factors
 from sharpel_gpu.core.robust.sample import FitProblem, draw_rows
 from sharpel_gpu.core.sharpel import capture
@@ -64,11 +66,19 @@ def fit_sharpel(
 
 
 def fit_robust(
-    data: Data, *, wanted: int | float | str | None, scale: bool, names: Names, progress: Progress
+    data: Data,
+    *,
+    wanted: int | float | str | None,
+    scale: bool,
+    keep_groups: bool,
+    labels: Array | None,
+    names: Names,
+    progress: Progress,
 ) -> RobustModel:
     """Fit the robust method."""
     problem, support = _problem(data, names, progress, scale=scale, allow_empty=True)
-    empty = None
+    labels = None if labels is None else move(labels, problem.table.like)
+    problem, empty = problem._replace(labels=labels, keep_groups=keep_groups), None
     if count_true(support.empty):
         empty = Unseen(ones_where(support.empty, problem.table.like))
         problem = unseen.zero_filled(problem, empty.columns)
@@ -76,6 +86,9 @@ def fit_robust(
     cautions.of_cut_off(fit.cut_off, names)
     cautions.of_convergence(fit.converged)
     cautions.of_mixed_units(fit.mixed_units, names)
+    if fit.model.groups is not None and count_true(fit.model.groups.left_out >= 0):
+        numbers = problem.table.collect(row_maps.left_out_groups, fit.model)
+        cautions.of_left_out_groups(side_by_side(numbers)[0])
     if fit.has_judged_few:
         cautions.of_few_rows()
     cautions.of_rank(fit.rank, fit.model.components.shape[0], cleaned=True)

@@ -12,9 +12,10 @@ from sharpel_gpu._estimator.progress import progress_bar
 from sharpel_gpu._estimator.results import CellMap
 from sharpel_gpu._execution.devices import Job, beside
 from sharpel_gpu._input import admit, options
+from sharpel_gpu._input.labels import group_numbers
 from sharpel_gpu._input.source import RowMap
 from sharpel_gpu._support.arrays import Array, namespace, widest_float
-from sharpel_gpu.core.robust import maps
+from sharpel_gpu.core.robust import maps, row_maps
 from sharpel_gpu.core.robust.fit import STAGES
 
 # For the choice of a device, where the fit itself will count them.
@@ -36,6 +37,9 @@ class RobustPCA(BasePCA):
         Divide each column by the standard deviation of its regular cells.
     whiten : bool, default=False
         Divide the scores by the square roots of `explained_variance_`.
+    keep_groups : bool, default=False
+        Keep in the components a minority of rows that lies apart as a group. By default the
+        majority rules, and a warning names the group.
     device : {"auto", "cpu", "cuda", "cuda:N"}, default="auto"
         Where to compute. "auto" leaves device arrays where they are, and takes a GPU for host data
         if the job is large enough.
@@ -78,6 +82,7 @@ class RobustPCA(BasePCA):
     explained_variance_ratio_: Array
     n_iter_: int
     _spectrum_ratio: Array
+    keep_groups = False  # for pickles of format 2, which lack it
     _unseen_columns: Array | None
 
     def __init__(
@@ -86,6 +91,7 @@ class RobustPCA(BasePCA):
         *,
         scale: bool = False,
         whiten: bool = False,
+        keep_groups: bool = False,
         device: str = "auto",
         n_threads: int | None = None,
         verbose: bool = False,
@@ -93,12 +99,13 @@ class RobustPCA(BasePCA):
         self.n_components = n_components
         self.scale = scale
         self.whiten = whiten
+        self.keep_groups = keep_groups
         self.device = device
         self.n_threads = n_threads
         self.verbose = verbose
 
     def _check_options(self) -> None:
-        options.check_flags(scale=self.scale, whiten=self.whiten)
+        options.check_flags(scale=self.scale, whiten=self.whiten, keep_groups=self.keep_groups)
         options.check_placement(self.device, self.n_threads)
 
     def _wanted_components(self, n_rows: int, n_columns: int) -> int | float | str | None:
@@ -112,7 +119,7 @@ class RobustPCA(BasePCA):
             )
         return wanted
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit the components.
 
         Parameters
@@ -122,6 +129,9 @@ class RobustPCA(BasePCA):
         y : ignored
         sample_weight : array-like of shape (n,), optional
             An integer weight counts a row that many times.
+        groups : array-like of shape (n,), optional
+            A label of any kind for each row. All these groups stay in the components, and rows are
+            judged within their own. Later calls take no labels: they use the nearest group.
 
         Returns
         -------
@@ -130,6 +140,7 @@ class RobustPCA(BasePCA):
         self._check_options()
         source = admit(X)
         wanted = self._wanted_components(*source.shape)
+        labels = None if groups is None else group_numbers(groups, source.shape[0])
         job = Job(
             "robust", source.shape, wanted if isinstance(wanted, int) else _GUESSED_COMPONENTS
         )
@@ -138,6 +149,8 @@ class RobustPCA(BasePCA):
                 fit_robust,
                 wanted=wanted,
                 scale=bool(self.scale),
+                keep_groups=bool(self.keep_groups),
+                labels=labels,
                 names=source.names,
                 progress=progress,
             )
@@ -160,7 +173,7 @@ class RobustPCA(BasePCA):
         return self._row_map(maps.scores_of, self.n_components_, *args, may_overflow=False)
 
     def _distances_map(self, orthogonal_cutoff: float) -> RowMap:
-        return self._row_map(maps.distances_of, 2, self._model(), orthogonal_cutoff)
+        return self._row_map(row_maps.distances_of, 3, self._model(), orthogonal_cutoff)
 
     def cell_map(self, X: Any, cutoff: float = 3.5) -> CellMap:
         """Judge each cell by the rest of its row.
@@ -220,7 +233,7 @@ class RobustPCA(BasePCA):
             NaN for a row with no observed cell.
         """
         source = self._admit(X)
-        found = self._map(source, self._row_map(maps.log_likelihoods_of, 1, self._model().factors))
+        found = self._map(source, self._row_map(row_maps.log_likelihoods_of, 1, self._model()))
         with beside(found):
             return found[:, 0]
 

@@ -25,9 +25,9 @@ def _block_with_zeros(block: Block, unseen: Array) -> Block:
 def zero_filled(problem: FitProblem, unseen: Array) -> FitProblem:
     """Return the problem with zeros in the columns at which `unseen`, of shape (m,), has ones."""
 
-    def draw(*args: Any, **kwargs: Any) -> tuple[Array, Array]:
-        rows, weights = problem.draw(*args, **kwargs)
-        return _with_zeros(rows, unseen), weights
+    def draw(*args: Any, **kwargs: Any) -> tuple[Array, ...]:
+        rows, *others = problem.draw(*args, **kwargs)
+        return _with_zeros(rows, unseen), *others
 
     return problem._replace(table=problem.table.map(_block_with_zeros, unseen), draw=draw)
 

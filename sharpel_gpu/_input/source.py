@@ -8,7 +8,7 @@ from sharpel_gpu._execution.devices import Job, Placement
 from sharpel_gpu._execution.table import Table
 from sharpel_gpu._input.cells import count_bad_cells
 from sharpel_gpu._input.frames import telling_labels
-from sharpel_gpu._support.arrays import Array, DType, full, namespace, strata
+from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace, strata
 from sharpel_gpu.core.stats.columns import column_norms
 
 Result = TypeVar("Result")
@@ -97,11 +97,14 @@ class Data(ABC):
             self._refuse_bad_cells(table, allow_nan=True)
         return table
 
-    def sample(self, size: int, among: Array | None = None) -> tuple[Array, Array]:
-        """Return the rows that have weight, and their weights; if over `size`, a draw of them.
+    def sample(
+        self, size: int, among: Array | None = None, favour: Array | None = None
+    ) -> tuple[Array, Array, Array]:
+        """Return the rows that have weight, or `size` of them; their weights; and their positions.
 
         The draw is by weight and position alone, so no cell's value and no chunking changes it.
-        `among`, of shape (n,), has zeros for further rows to leave out, and else ones.
+        `among`, of shape (n,), has zeros for further rows to leave out, and else ones. `favour`
+        multiplies the rows' chances in a draw.
         """
         weights, like = self._weights(), self._like()
         xp = namespace(like)
@@ -111,7 +114,11 @@ class Data(ABC):
         if (self.shape[0] if positions is None else positions.shape[0]) <= size:
             rows = self._wide_rows_at(positions)
             ones = full(rows.shape[:1], 1.0, rows)
-            return rows, ones if weights is None else xp.take(weights, positions)
+            if weights is None:
+                return rows, ones, arange(self.shape[0], rows)
+            return rows, xp.take(weights, positions), positions
+        if favour is not None:
+            weights = favour if weights is None else weights * favour
         shares = strata(size, like)
         if weights is None:
             positions = xp.astype(shares * self.shape[0], xp.int64)
@@ -119,7 +126,7 @@ class Data(ABC):
             cumulative = xp.cumulative_sum(xp.astype(weights / xp.sum(weights) * 2.0**60, xp.int64))
             targets = xp.astype(shares * float(cumulative[-1]), xp.int64)
             positions = xp.searchsorted(cumulative[:-1], targets, side="right")
-        return self._wide_rows_at(positions), xp.ones_like(shares)
+        return self._wide_rows_at(positions), xp.ones_like(shares), positions
 
     def _wide_rows_at(self, positions: Array | None) -> Array:
         xp, rows = namespace(self._like()), self._rows_at(positions)

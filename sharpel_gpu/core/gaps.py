@@ -3,11 +3,20 @@
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
-from sharpel_gpu._support.arrays import Array, arange, count_true, first_largest, namespace
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    at_least,
+    count_true,
+    first_largest,
+    namespace,
+)
+from sharpel_gpu.core.model import GapEffect
 
 # Next to the fullest column, one with a smaller share is nearly empty; the second limit holds if
 # it has few cells in all.
 _NEARLY_EMPTY_SHARE, _NEARLY_EMPTY_SHARE_OF_FEW, _FEW_CELLS = 0.2, 0.6, 10
+_LEAST_SHOWN = 0.05
 
 
 class Support(NamedTuple):
@@ -71,3 +80,15 @@ def completeness(observed: Array, n_components: int) -> Array:
     xp, spare = namespace(observed), observed.shape[1] - n_components
     shares = 1 - xp.sum(1 - observed, axis=1) / max(spare, 1)
     return xp.maximum(shares, xp.full_like(shares, 1e-3)) ** 2
+
+
+def as_if_complete(distances: Array, gaps: Array, effect: GapEffect) -> Array:
+    """Return the orthogonal distances that rows with (n, m) `gaps` would have with all their cells.
+
+    A row that shows the share ρ of the squared distance has ρ of its mean and of its degrees of
+    freedom. So it keeps its Wilson–Hilferty score if d^⅔ / ρ^⅓ is drawn to the usual one by √ρ.
+    """
+    xp, shown = namespace(distances), at_least(1 - gaps @ effect.shares, _LEAST_SHOWN)
+    usual = effect.usual ** (2 / 3)
+    roots = usual + (distances ** (2 / 3) / shown ** (1 / 3) - usual) * xp.sqrt(shown)
+    return xp.where(shown < 1, roots**1.5, distances)

@@ -1,8 +1,8 @@
 """The fitted state, as records. The estimators' attributes and the model file follow from them.
 
 A model's own arrays are public attributes, and those of the records inside it are private. The
-annotations give each array's axes (k components, m columns, q factors, s directions), and each
-inner record's prefix.
+annotations give each array's axes (k components, m columns, q factors, g groups, and others of
+their own record), and each inner record's prefix.
 """
 
 from dataclasses import dataclass
@@ -61,6 +61,7 @@ class View(NamedTuple):
     fine_noise: PerColumn  # for fills: without the floors that ties and grids set
     scale: PerColumn  # of the standardised residuals, allowing for the column's tails
     error: PerColumn  # the same in the column's own units, in a complete row
+    offsets: Annotated[Array | None, "gm"] = None  # of the groups' means from the centre
 
 
 class Warp(NamedTuple):
@@ -76,6 +77,7 @@ class WarpedView(NamedTuple):
     warp: Annotated[Warp, ""]
     view: Annotated[View, ""]
     share: PerColumn  # that it has in a fill
+    least_error: PerColumn  # in the data's units: no residual is more than its error over this
 
 
 class CellModel(NamedTuple):
@@ -86,6 +88,26 @@ class CellModel(NamedTuple):
     codes: PerColumn  # a value that means "not measured", or else the lowest float
     lowest: PerColumn  # of the good cells
     highest: PerColumn
+    group_scales: Annotated[Array | None, "gm"] = None  # of the residuals in each group
+
+
+class Groups(NamedTuple):
+    """Groups of rows, known or found. The factor model describes (x − origin) / spread.
+
+    A group that is left out has the origin and the spread of the nearest one that stays.
+    """
+
+    origins: Annotated[Array, "gm"]
+    spreads: Annotated[Array, "g"]
+    left_out: Annotated[Array, "g"]  # −1 for a group that stays; the others count from 0
+    distance_scales: Annotated[Array, "gd"]  # of the two distances in the outlier map
+
+
+class GapEffect(NamedTuple):
+    """How gaps shorten a row's orthogonal distance."""
+
+    usual: float  # the median distance of a complete row
+    shares: PerColumn  # of its square, that a fill lacks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,3 +154,5 @@ class RobustModel(Model):
     n_iter: int
     spectrum: Annotated[Spectrum, "spectrum_"]
     cells: Annotated[CellModel | None, "cell_"] = None  # Format 2 judges by `factors` instead.
+    gap_effect: Annotated[GapEffect | None, "gap_"] = None
+    groups: Annotated[Groups | None, "group_"] = None

@@ -1,4 +1,9 @@
-"""Fix a robust model's outlier map, so that its rate holds for rows that it was not fitted to."""
+"""Fix a robust model's outlier map, so that a flag is rare and its rate holds for new rows.
+
+Each cut-off starts from normal theory on the regular rows, as in ROBPCA. Real rows have longer tails,
+so it then rises to the level's own quantile of the distances d, but no further than a log-normal
+tail would carry it: exp(q₅₀ + 2.9·(q₇₅ − q₅₀)) in the quartiles of log d, which outliers leave alone.
+"""
 
 from typing import NamedTuple
 
@@ -11,90 +16,140 @@ from sharpel_gpu._support.arrays import (
     epsilon,
     lengths,
     namespace,
+    ones_where,
     or_one,
 )
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.diagnostics.small_samples import held_out, median_and_rise, score_scales
-from sharpel_gpu.core.gaps import completeness
-from sharpel_gpu.core.model import Calibration, Rounding
-from sharpel_gpu.core.robust.e_step import prediction_errors
-from sharpel_gpu.core.robust.factor_fit import FactorFit
+from sharpel_gpu.core.gaps import as_if_complete, completeness
+from sharpel_gpu.core.model import Calibration, GapEffect, Rounding
+from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.sample import DrawnRows
-from sharpel_gpu.core.stats.quantiles import medians
+from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.stats.quantiles import medians, quantiles
 
-# A flagged cell counts as this many standard deviations, whatever its size: about what those of
-# noise with exponential tails are. At the cut-off, such noise would have most rows flagged.
-_FLAGGED_SIZE = 4.6
-#: In a pattern's units: what an exact fit may leave.
+#: In robust units: what an exact fit may leave.
 EXACT = 1e-7
+_NORMAL_QUARTILE = 0.6744897501960817
 
 
-class FittedSubspace(NamedTuple):
-    """The fitted subspace, as seen from a pattern's units."""
+class Subspace(NamedTuple):
+    """The fitted components, and what may blur a distance from them; in the scaled data's units."""
 
     components: Array  # (k, m)
-    mean: Array  # (m,), in those units
-    stretch: Array  # (m,), from those units to the scaled data's
+    unit: Array  # (m,): the columns' robust units
+    errors: Array  # (m,): of a fill
+    rounding: Rounding
 
 
-def calibrate(
-    drawn: DrawnRows,
-    learned: FactorFit,
-    cleaned: Array,
-    observed: Array,
-    failed: Array,
-    kept: Array,
-    subspace: FittedSubspace,
-    rounding: Rounding,
-) -> Calibration:
-    """Calibrate on the kept rows of the sample."""
-    xp, (components, mean, stretch) = namespace(kept), subspace
-    weights, count = drawn.counted * kept, components.shape[0]
-    telling = weights * completeness(observed, count)
-    weights = telling * (xp.sum(weights) / xp.sum(telling))
-    shares = weights / xp.sum(weights)
-    flagged_sizes = prediction_errors(learned.model) * (_FLAGGED_SIZE * stretch)
+class RepairedRows(NamedTuple):
+    """The s rows of a sample, scaled, and about the centre or their group's."""
 
-    def for_rows(some: Array, wrong: Array) -> Arrays:
-        rows = (some - mean) * stretch
-        scores, errors = (
-            rows @ components.T,
-            wrong * flagged_sizes,
-        )
-        return scores, xp.hypot(
-            lengths(rows - scores @ components, axis=1), lengths(errors, axis=1)
-        )
+    rows: Array  # (s, m), with expected values in the gaps and the flagged cells
+    good: Array  # (s, m): ones for the other cells
+    kept: Array  # (s,): ones for the regular rows
+    staying: Array  # (s,): ones for the rows of the groups that the components describe
+    membership: Membership | None
+    are_grouped: bool  # whether groups far along the components are regular, though not found
 
-    scores, distances = by_rows(for_rows, cleaned, failed)
-    scores = scores * kept[:, None]
-    least_scale = xp.abs(components) @ (EXACT * stretch + rounding.share * rounding.offsets)
-    deviations = xp.maximum(lengths(scores * xp.sqrt(shares)[:, None]), least_scale)
-    center, scale = score_scales(scores, deviations, weights)
-    scale = xp.maximum(scale, deviations if learned.grouped else least_scale)
 
-    if outliers.spans_its_rows(count, count_true(weights > 0), mean.shape[0]):
-        rows = (cleaned - mean) * stretch * kept[:, None]
-        middle, rise = median_and_rise(outliers.distances_from_others(rows, weights), weights)
-        middle, scale = (
-            max(middle, median_and_rise(distances, weights)[0]),
-            xp.maximum(scale, deviations),
-        )
+class CalibratedMap(NamedTuple):
+    """What the model keeps."""
+
+    calibration: Calibration
+    gap_effect: GapEffect
+    distance_scales: Array | None  # (g, 2)
+
+
+def _gap_effect(distances: Array, good: Array, weights: Array, subspace: Subspace) -> GapEffect:
+    xp, components = namespace(distances), subspace.components
+    lost = subspace.errors * xp.sqrt(at_least(1 - xp.sum(components * components, axis=0), 0.0))
+    size = or_one(xp.max(lost))  # so that squares neither overflow nor vanish
+    in_full = xp.hypot(distances, xp.sqrt((1 - good) @ (lost / size) ** 2) * size)
+    usual = or_one(medians(in_full[None, :], weights)[0])
+    return GapEffect(float(usual), (lost / xp.maximum(usual, xp.max(lost))) ** 2)
+
+
+def _group_scales(distances: Array, membership: Membership, weights: Array) -> Array:
+    """Return how much further than the usual row each group's rows lie; at least one, (g,)."""
+    xp, members = namespace(distances), ones_where(membership.members > 0, weights) * weights
+    own = medians(xp.broadcast_to(distances, members.shape), members)
+    ratios = at_least(own / or_one(medians(distances[None, :], weights)), 1.0)
+    return ratios ** (membership.sizes / (membership.sizes + SETTINGS.group_prior_rows))
+
+
+def _allowing_for_tails(distances: Array, weights: Array, cutoff: float) -> float:
+    if cutoff == 0:
+        return cutoff
+    near = weights * ones_where(distances <= SETTINGS.gross_cutoffs * cutoff, weights)
+    middle, quartile, at_level = (
+        float(quantiles(distances[None, :], near, share)[0])
+        for share in (0.5, 0.75, outliers.LEVEL)
+    )
+    if middle <= 1e-6 * quartile or middle == 0:
+        return cutoff
+    log_normal = middle * (quartile / middle) ** (outliers.NORMAL_QUANTILE / _NORMAL_QUARTILE)
+    return max(cutoff, min(log_normal, at_level * (1 + 1e-6)))
+
+
+def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: Subspace) -> CalibratedMap:
+    """Calibrate on the repaired sample."""
+    xp, (components, unit, _, rounding) = namespace(sample.kept), subspace
+    (count, n_columns), membership = components.shape, sample.membership
+    counted = drawn.counted * sample.staying * completeness(sample.good, count)
+    if membership is not None:
+        counted = counted * membership.has_others
+    kept = counted * sample.kept
+    kept = kept * (drawn.counted @ sample.kept / or_one(xp.sum(kept)))
+
+    def for_rows(rows: Array) -> Arrays:
+        scores = rows @ components.T
+        return scores, lengths(rows - scores @ components, axis=1)
+
+    scores, distances = by_rows(for_rows, sample.rows)
+    gap_effect = _gap_effect(distances, sample.good, kept, subspace)
+    distances = as_if_complete(distances, 1 - sample.good, gap_effect)
+    least_scale = xp.abs(components) @ (EXACT * unit + rounding.share * rounding.offsets)
+    roots = xp.sqrt(kept / or_one(xp.sum(kept)))[:, None]
+    deviations, group_scales = xp.maximum(lengths(scores * roots), least_scale), None
+    if membership is not None:
+        both = lengths(scores / or_one(deviations), axis=1), distances
+        group_scales = xp.stack([_group_scales(each, membership, counted) for each in both], axis=1)
+        # A row lies nearer to a centre that it helped to set than a new row will.
+        sizes = at_least(membership.sizes, 2.0)[:, None]
+        own = membership.of_rows(group_scales * xp.sqrt((sizes - 1) / (sizes + 1)))
+        scores, distances = scores / own[:, :1], distances / own[:, 1]
+    center, scale = score_scales(scores, deviations, kept)
+    scale = xp.maximum(scale, deviations if sample.are_grouped else least_scale)
+
+    if outliers.spans_its_rows(count, count_true(kept > 0), n_columns):
+        apart = outliers.distances_from_others(sample.rows * sample.kept[:, None], kept)
+        middle, rise = median_and_rise(apart, kept)
+        middle = max(middle, median_and_rise(distances, kept)[0])
+        scale = xp.maximum(scale, deviations)
     elif drawn.is_whole:
-        middle, rise = held_out(distances, scores / or_one(deviations), weights)
+        middle, rise = held_out(distances, scores / or_one(deviations), kept)
     else:
-        middle, rise = median_and_rise(distances, weights)
-    # A filled gap adds little to its row's distance, but new rows may be complete.
-    cutoff = (middle + rise) ** 1.5 / float(shares @ xp.mean(observed, axis=1)) ** 0.5
-    outside = at_least(1 - xp.sum(components * components, axis=0), epsilon(mean) ** 2)
-    cutoff = cutoff * (1 + rounding.share) + EXACT * float(lengths(stretch * xp.sqrt(outside)))
+        middle, rise = median_and_rise(distances, kept)
+    outside = at_least(1 - xp.sum(components * components, axis=0), epsilon(unit) ** 2)
+    cutoff = (middle + rise) ** 1.5 * (1 + rounding.share)
+    cutoff = cutoff + EXACT * float(lengths(unit * xp.sqrt(outside)))
 
-    # A crowd of identical rows counted for little, but if it is most of the table it is regular.
     along, score_cutoff = (
         outliers.score_distances(scores.T, center, scale),
         outliers.score_cutoff(count),
     )
-    usual = medians(xp.stack([along, distances]), drawn.weights * kept) * (1 + 1e-6)
-    scale, cutoff = scale * max(1.0, float(usual[0]) / score_cutoff), max(cutoff, float(usual[1]))
-    return Calibration(
-        center, scale, score_cutoff, cutoff, rounding, rise / outliers.NORMAL_QUANTILE
+    # A crowd of identical rows counted for little, but if it is most of the table it is regular.
+    usual = medians(xp.stack([along, distances]), drawn.weights * sample.kept) * (1 + 1e-6)
+    widest = max(_allowing_for_tails(along, counted, score_cutoff), float(usual[0]))
+    wider = max(_allowing_for_tails(distances, counted, cutoff), float(usual[1]))
+    rise = rise + wider ** (2 / 3) - cutoff ** (2 / 3)
+    calibration = Calibration(
+        center,
+        scale * (widest / score_cutoff),
+        score_cutoff,
+        wider,
+        rounding,
+        rise / outliers.NORMAL_QUANTILE,
     )
+    return CalibratedMap(calibration, gap_effect, group_scales)

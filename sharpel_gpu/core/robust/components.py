@@ -3,15 +3,26 @@
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights
-from sharpel_gpu._support.arrays import Array, arange, count_true, full, namespace, ones_where
+from sharpel_gpu._support.arrays import (
+    Array,
+    DType,
+    arange,
+    count_true,
+    full,
+    namespace,
+    ones_where,
+)
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.linalg.axes import Axes, column_squares, principal_axes
-from sharpel_gpu.core.linalg.basis import completed
+from sharpel_gpu.core.linalg.basis import completed, oriented
+from sharpel_gpu.core.model import Rounding
+from sharpel_gpu.core.robust.calibration import EXACT
+from sharpel_gpu.core.robust.sample import FitProblem
 from sharpel_gpu.core.stats.columns import shifted
 
 _TOLERANCE = 1e-6
-#: A scree plot shows this many directions beyond the components.
-BEYOND = 8
+# A scree plot shows this many directions beyond the components.
+_BEYOND = 8
 _FIRST_GUESS_FOR_A_SHARE = 16
 # In robust units: a column that varies less is constant.
 _CONSTANT = 1e-12
@@ -46,7 +57,7 @@ def measured(table: Table, unseen: Array) -> CleanedTable:
     return CleanedTable(table, float(total), mean, variances, unseen, n_rows / max(n_rows - 1, 1))
 
 
-def standard_deviations(
+def _standard_deviations(
     cleaned: CleanedTable, center: Array, unit: Array, precision: float
 ) -> Array:
     """Return the columns' scales in the data's units, without blowing up rounding in constants."""
@@ -63,7 +74,7 @@ def _stretched(block: Block, mean: Array, stretch: Array, total: float) -> Block
 def _ranked(table: Table, count: int, unseen: Array) -> Axes:
     """Find axes, give them back their part of the `unseen` variances, and sort them again."""
     xp = namespace(unseen)
-    directions, variances = principal_axes(table, count, _TOLERANCE, BEYOND + 4)
+    directions, variances = principal_axes(table, count, _TOLERANCE, _BEYOND + 4)
     if (lacking := count - variances.shape[0]) > 0:
         directions = completed(directions, count)
         variances = xp.concat([variances, full((lacking,), 0.0, variances)])
@@ -74,7 +85,7 @@ def _ranked(table: Table, count: int, unseen: Array) -> Axes:
     return Axes(xp.take(directions, order, axis=0), xp.take(variances, order))
 
 
-def axes_for(
+def _axes_for(
     wanted: int | float, most: int, cleaned: CleanedTable, stretch: Array
 ) -> tuple[Axes, int, float]:
     """Find a count of axes, or the fewest that explain more than a share of the variance.
@@ -93,3 +104,41 @@ def axes_for(
         if short < count or count == most:
             return axes, min(short + 1, most), whole
         count = min(4 * count, most)
+
+
+class Components(NamedTuple):
+    """Ordinary PCA of a cleaned table, in the data's units and the widest float."""
+
+    components: Array  # (k, m), as the model's dtype holds them
+    center: Array  # (m,)
+    scale: Array  # (m,)
+    variances: Array  # (k,)
+    shares: Array  # of the variance: of the components, and of some directions after them
+    rank: int  # if that is below k; else k
+    rounding: Rounding
+
+
+def principal_components(
+    cleaned: CleanedTable,
+    units: tuple[Array, Array],
+    wanted: int | float,
+    problem: FitProblem,
+    dtype: DType,
+) -> Components:
+    """Find a count of components, or a share of the variance. `units` are an origin and a unit."""
+    xp, (origin, unit) = namespace(cleaned.mean), units
+    center = origin + cleaned.mean * unit
+    scale = xp.ones_like(center)
+    if not problem.comparable:
+        scale = _standard_deviations(cleaned, center, unit, problem.precision)
+    stretch, most = unit / scale, max(1, min(cleaned.table.n_rows - 1, cleaned.table.n_columns))
+    # In shares of the largest column, so that squares neither overflow nor vanish.
+    size = float(xp.max(stretch))
+    axes, count, whole = _axes_for(wanted, most, cleaned, stretch / size)
+    components = xp.astype(oriented(xp.astype(axes.directions[:count, :], dtype)), center.dtype)
+    rounding = outliers.rounding_of(cleaned.variances, center / scale, problem.precision)
+    noise = xp.abs(components) @ (EXACT * stretch + rounding.share * rounding.offsets) / size
+    is_real = axes.squares[:count] > noise**2
+    variances = axes.squares[:count] * ones_where(is_real, noise) * (cleaned.unbiased * size) * size
+    shares = axes.squares[: min(count + _BEYOND, most, axes.squares.shape[0])] / (whole or 1.0)
+    return Components(components, center, scale, variances, shares, count_true(is_real), rounding)

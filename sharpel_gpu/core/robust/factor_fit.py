@@ -10,7 +10,7 @@ from sharpel_gpu.core.robust import em, m_step
 from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.em import Iterate
 from sharpel_gpu.core.robust.initialize import best_start, grouped_start
-from sharpel_gpu.core.robust.rank import count_factors
+from sharpel_gpu.core.robust.rank import count_factors, most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import (
@@ -102,13 +102,12 @@ def fit_factors(problem: FitProblem, drawn: DrawnRows, n_factors: int | None) ->
     """Fit `n_factors`, as far as the table supports; with None, count them."""
     units = units_of(drawn.summary, problem.precision, comparable=problem.comparable)
     sample, n_columns = drawn.in_units(units), drawn.rows.shape[1]
-    worth = round(drawn.worth)
     if n_factors is None or n_factors >= n_columns:
-        most = min(SETTINGS.most_factors, n_columns - 1, worth // SETTINGS.rows_a_counted_factor)
-        fit = _of_counted_size(sample, max(most, 1), problem.tick)
+        most = most_counted_factors(drawn.worth, n_columns)
+        fit = _of_counted_size(sample, most, problem.tick)
     else:
         affordable = math.isqrt(SETTINGS.affordable_work // (problem.table.n_rows * n_columns))
-        supported = int(worth / SETTINGS.rows_an_asked_factor)
+        supported = int(round(drawn.worth) / SETTINGS.rows_an_asked_factor)
         size = min(n_factors, max(SETTINGS.most_factors, affordable), supported)
         fit = _of_size(sample, max(size, 1), problem.tick)
     fit = _sharpened(sample, fit, units.least_if_exact, problem.tick)

@@ -1,26 +1,28 @@
-"""The whole robust fit: fit a factor model, clean the table by it, and take ordinary PCA."""
+"""The whole robust fit: find groups, fit the cells and the factors, clean, and take ordinary PCA."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
-from sharpel_gpu._execution.table import Arrays, Block, LocalTable
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, DType, count_true, namespace, ones_where
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.gaps import cut_off_columns
-from sharpel_gpu.core.linalg.basis import oriented
-from sharpel_gpu.core.model import FactorModel, RobustModel, Spectrum
+from sharpel_gpu.core.model import CellModel, Groups, RobustModel, Spectrum
 from sharpel_gpu.core.robust import components as pca
-from sharpel_gpu.core.robust import maps, row_outliers
-from sharpel_gpu.core.robust.calibration import EXACT, FittedSubspace, calibrate
+from sharpel_gpu.core.robust import maps, row_maps
+from sharpel_gpu.core.robust.calibration import RepairedRows, Subspace, calibrate
 from sharpel_gpu.core.robust.cells.fit import fit_cells
-from sharpel_gpu.core.robust.e_step import covariances_of, posterior_of
+from sharpel_gpu.core.robust.cells.judge import judged
+from sharpel_gpu.core.robust.cleaning import Cleaned, clean
 from sharpel_gpu.core.robust.factor_fit import fit_factors
-from sharpel_gpu.core.robust.m_step import pair_products
-from sharpel_gpu.core.robust.row_outliers import RowLimits
+from sharpel_gpu.core.robust.groups import within
+from sharpel_gpu.core.robust.groups.membership import Membership, membership_of
+from sharpel_gpu.core.robust.groups.partition import find_groups
+from sharpel_gpu.core.robust.rank import count_factors, most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem, draw_rows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.kernels.posterior.records import Posterior
+from sharpel_gpu.core.robust.standardize import units_of
 
 #: How many stages `advance` is told of.
 STAGES = 3
@@ -30,7 +32,7 @@ class RobustFit(NamedTuple):
     """A finished fit, and what the user may need to be told of it."""
 
     model: RobustModel
-    flagged_share: float  # of the training rows
+    flagged_share: float  # of the training rows, beside the groups that were left out
     cut_off: Array  # (m,) bool, from `cut_off_columns`
     has_judged_few: bool  # whether something was left out on the word of very few rows
     rank: int  # of the cleaned table, if that is below k; else k
@@ -38,34 +40,48 @@ class RobustFit(NamedTuple):
     mixed_units: Array  # (m,) bool
 
 
-def _in_units(rows: Array, posterior: Posterior, model: FactorModel) -> Array:
-    cleaned = namespace(rows).where(posterior.trusted, rows, posterior.predictions)
-    return (cleaned - model.center) / model.unit
+def _membership(drawn: DrawnRows) -> Membership | None:
+    if drawn.labels is None:
+        units = units_of(drawn.summary, drawn.precision, comparable=False)
+        return membership_of(find_groups(drawn.in_units(units)), drawn.counted)
+    membership = membership_of(drawn.labels, drawn.counted)
+    if membership and float(membership.has_others @ drawn.counted) < drawn.worth / 2:
+        raise ValueError(
+            "Most rows are alone in their group, so nothing shows how a group's rows scatter. "
+            "Give groups that name kinds of rows, not the rows themselves."
+        )
+    return membership
 
 
-def _cleaned_block(block: Block, model: FactorModel, limits: RowLimits) -> Block:
-    def clean(rows: Array) -> Arrays:
-        posterior = posterior_of(rows, model)
-        observed = ones_where(~namespace(rows).isnan(rows), rows)
-        statistics = row_outliers.row_statistics(posterior, observed)
-        return _in_units(rows, posterior, model), row_outliers.is_regular(statistics, limits)
-
-    return maps.remade(block, clean)
+def _count_among_groups(problem: FitProblem, drawn: DrawnRows, cleaned: Cleaned) -> int:
+    """Count the factors with those between the groups, which the factor model lacks."""
+    units = units_of(drawn.summary, drawn.precision, comparable=problem.comparable)
+    most = most_counted_factors(drawn.worth, problem.table.n_columns)
+    return count_factors(cleaned.sample, drawn.counted * cleaned.kept, units.least_noise, most)
 
 
-def _unseen_variances(posterior: Posterior, weights: Array, model: FactorModel) -> Array:
-    """Return the mean of l_jᵀ·A·l_j + σ_j² over the cells that predictions have replaced."""
-    xp = namespace(weights)
-    replaced = ones_where(~posterior.trusted, weights) * (weights / xp.sum(weights))[:, None]
-    of_factors = (covariances_of(posterior).T @ replaced) * pair_products(model.loadings)
-    return xp.sum(of_factors, axis=0) + xp.sum(replaced, axis=0) * model.noise**2
+def _repaired(drawn: DrawnRows, cells: CellModel, membership: Membership | None) -> Arrays:
+    """Return the sample's repaired rows, and ones for the cells that are as they were."""
+
+    def for_rows(rows: Array, group: Array | None) -> Arrays:
+        repaired = maps.repaired(rows, judged(rows, cells, group))
+        return repaired, ones_where(repaired == rows, rows)
+
+    return by_rows(for_rows, drawn.rows, membership and membership.group)
 
 
-def _flagged_share(drawn: DrawnRows, model: RobustModel) -> float:
-    cutoffs = outliers.cutoffs_at(model, outliers.LEVEL)
-    (distances,) = by_rows(lambda rows: (maps.distances_of(rows, model, cutoffs[1]),), drawn.rows)
-    flagged = ones_where((distances[:, 0] > cutoffs[0]) | (distances[:, 1] > cutoffs[1]), distances)
-    return float(flagged @ drawn.weights / namespace(flagged).sum(drawn.weights))
+def _flagged_share(
+    drawn: DrawnRows, model: RobustModel, filled: Array, group: Array | None
+) -> float:
+    xp, cutoffs = namespace(filled), outliers.cutoffs_at(model, outliers.LEVEL)
+
+    def for_rows(rows: Array, fills: Array, own: Array | None) -> Arrays:
+        return row_maps.distances(rows, fills, own, model, cutoffs[1])
+
+    along, off = by_rows(for_rows, drawn.rows, filled, group)
+    flagged = ones_where((along > cutoffs[0]) | (off > cutoffs[1]), along)
+    weights = drawn.weights * within.stays(model.groups, group)
+    return float(flagged @ weights / xp.sum(weights))
 
 
 def fit_model(
@@ -78,74 +94,60 @@ def fit_model(
 
     The columns are scaled unless the problem calls them comparable.
     """
-    drawn = draw_rows(problem)
-    fit = fit_factors(problem, drawn, wanted if isinstance(wanted, int) else None)
-    xp, factors = namespace(drawn.rows), fit.model
-    cells = fit_cells(drawn)
-    advance(1)
-    posterior, observed = (
-        posterior_of(drawn.rows, factors),
-        ones_where(~xp.isnan(drawn.rows), drawn.rows),
-    )
-    statistics = row_outliers.row_statistics(posterior, observed)
-    limits = row_outliers.row_limits(
-        posterior, statistics, drawn.counted, fit.kept, grouped=fit.grouped
-    )
-    kept = row_outliers.is_regular(statistics, limits)
-    if not float(kept @ drawn.counted):
-        raise ValueError(
-            "No row of X is regular beside the others, so there is no pattern to fit. Check the "
-            "input, or give more rows."
-        )
-    sample = _in_units(drawn.rows, posterior, factors)
-    if drawn.is_whole:
-        table = LocalTable.from_rows(sample, drawn.weights * kept)
+    drawn, n_factors = draw_rows(problem), wanted if isinstance(wanted, int) else None
+    xp, membership = namespace(drawn.rows), _membership(drawn)
+    cells, group = fit_cells(drawn, membership), membership and membership.group
+    groups: Groups | None = None
+    if membership is None:
+        fit = fit_factors(problem, drawn, n_factors)
     else:
-        table = problem.table.map(_cleaned_block, factors, limits, has_weights=True)
-    cleaned = pca.measured(table, _unseen_variances(posterior, drawn.weights * kept, factors))
+        centers = cells.model.raw.factors.center + cells.model.raw.offsets
+        fit, groups = within.fit_within_groups(problem, drawn, membership, centers, n_factors)
+    advance(1)
+    cleaned = clean(problem, drawn, fit, (membership, groups), cells.model.raw)
     advance(2)
 
-    center = factors.center + cleaned.mean * factors.unit
-    scale = xp.ones_like(center)
-    if not problem.comparable:
-        scale = pca.standard_deviations(cleaned, center, factors.unit, problem.precision)
-    stretch = factors.unit / scale
-    # In shares of the largest column, so that squares neither overflow nor vanish.
-    size, most = float(xp.max(stretch)), max(1, min(table.n_rows - 1, table.n_columns))
-    if not isinstance(wanted, int | float):
-        wanted = factors.loadings.shape[0] if wanted else most
-    axes, count, whole = pca.axes_for(wanted, most, cleaned, stretch / size)
-    components = xp.astype(oriented(xp.astype(axes.directions[:count, :], dtype)), center.dtype)
+    most = max(1, min(problem.table.n_rows - 1, problem.table.n_columns))
+    if wanted == "auto":
+        wanted = fit.model.loadings.shape[0]
+        if groups is not None and count_true(groups.left_out < 0) > 1:
+            wanted = _count_among_groups(problem, drawn, cleaned)
+    found = pca.principal_components(
+        cleaned.table, (cleaned.origin, fit.model.unit), wanted or most, problem, dtype
+    )
 
-    rounding = outliers.rounding_of(cleaned.variances, center / scale, problem.precision)
-    noise = xp.abs(components) @ (EXACT * stretch + rounding.share * rounding.offsets) / size
-    is_real = axes.squares[:count] > noise**2
-    variances = axes.squares[:count] * ones_where(is_real, noise)
-    shares = axes.squares[: min(count + pca.BEYOND, most, axes.squares.shape[0])] / (whole or 1.0)
-    subspace = FittedSubspace(components, cleaned.mean, stretch)
-    failed = observed - ones_where(posterior.trusted, observed)
+    repaired, good = _repaired(drawn, cells.model, membership)
+    origins = found.center if groups is None else xp.take(groups.origins, group, axis=0)
+    staying = xp.ones_like(cleaned.kept) * within.stays(groups, group)
+    sample = RepairedRows(
+        (repaired - origins) / found.scale, good, cleaned.kept, staying, membership, fit.grouped
+    )
+    errors = cells.model.raw.error / cells.model.raw.scale
+    subspace = Subspace(
+        found.components, fit.model.unit / found.scale, errors / found.scale, found.rounding
+    )
+    calibration, gap_effect, distance_scales = calibrate(drawn, sample, subspace)
     model = RobustModel(
-        components=xp.astype(components, dtype),
-        center=xp.astype(center, dtype),
-        scale=xp.astype(scale, dtype),
-        calibration=calibrate(drawn, fit, sample, observed, failed, kept, subspace, rounding),
-        factors=factors,
-        explained_variance=xp.astype(variances * (cleaned.unbiased * size) * size, dtype),
-        explained_variance_ratio=xp.astype(shares[:count], dtype),
+        components=xp.astype(found.components, dtype),
+        center=xp.astype(found.center, dtype),
+        scale=xp.astype(found.scale, dtype),
+        calibration=calibration,
+        factors=fit.model,
+        explained_variance=xp.astype(found.variances, dtype),
+        explained_variance_ratio=xp.astype(found.shares[: found.variances.shape[0]], dtype),
         n_iter=fit.n_iter,
-        spectrum=Spectrum(shares),
+        spectrum=Spectrum(found.shares),
         cells=cells.model,
+        gap_effect=gap_effect,
+        groups=groups and groups._replace(distance_scales=distance_scales),
     )
-    left_out = drawn.weights * (xp.max(failed, axis=1) + 1 - kept)
-    has_judged_few = (
-        float(xp.sum(drawn.counted)) < SETTINGS.few_rows and float(xp.max(left_out)) > 0
-    )
+    left_out = drawn.weights * (cleaned.has_failed_cells + 1 - cleaned.kept)
     return RobustFit(
         model,
-        _flagged_share(drawn, model),
+        _flagged_share(drawn, model, repaired, group),
         cut_off_columns(drawn.rows),
-        has_judged_few,
-        count_true(is_real),
-        fit.converged,
+        drawn.worth < SETTINGS.few_rows and float(xp.max(left_out)) > 0,
+        found.rank,
+        fit.converged and cells.converged,
         cells.mixed_units,
     )

@@ -15,6 +15,7 @@ from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.em import Iterate
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import StandardSample, rejected, wrapped
+from sharpel_gpu.core.robust.two_means import split_direction
 from sharpel_gpu.core.stats.quantiles import best_share, quantiles, winsorized_rows
 
 
@@ -49,7 +50,7 @@ def _larger_side(rows: Array, weights: Array, size: int) -> tuple[Array, Array]:
     spreads = xp.sqrt(squares[:count] / xp.sum(weights))
     spreads = spreads + 1e-6 * or_one(spreads[0])
     scores = directions[:count, :] @ (rows - mean).T / spreads[:, None]
-    along = row_outliers.split_direction(scores, weights) @ scores
+    along = split_direction(scores, weights) @ scores
     return _axes(rows, weights * best_share(along, weights, SETTINGS.larger_share), size)
 
 

@@ -1,6 +1,5 @@
-"""What a robust model does to (n, m) rows with NaN. Each row is treated on its own."""
+"""What a robust model does to the cells of (n, m) rows with NaN. Each row is treated on its own."""
 
-import math
 from collections.abc import Callable
 
 from sharpel_gpu._execution.batches import batch_elements, in_batches
@@ -8,14 +7,11 @@ from sharpel_gpu._execution.devices import beside
 from sharpel_gpu._execution.table import Arrays, Block, row_weights
 from sharpel_gpu._support.arrays import (
     Array,
-    lengths,
     namespace,
     ones_where,
     or_one,
     transposed,
-    within,
 )
-from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.model import FactorModel, Model, RobustModel
 from sharpel_gpu.core.robust.cells import judge
 from sharpel_gpu.core.robust.cells.judge import JudgedCells
@@ -101,40 +97,6 @@ def scores_of(rows: Array, model: RobustModel, units: Array | None) -> Array:
 
 def cells_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
     """Return the residuals, the expected values and the flags side by side; shape (n, 3·m)."""
-    xp, (residuals, expected) = namespace(rows), judged(rows, model)
+    xp, (residuals, expected, _) = namespace(rows), judged(rows, model)
     flags = ones_where(xp.abs(residuals) > cutoff, rows)
     return xp.concat([xp.where(xp.isnan(rows), rows, residuals), expected, flags], axis=1)
-
-
-def distances_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
-    """Return the score distance, and the distance from each row to its fitted point; (n, 2)."""
-    xp, components, cells = namespace(rows), model.components, judged(rows, model)
-    clean = repaired(rows, cells)
-    scaled = (clean - model.center) / model.scale
-    along, off = outliers.distances(transposed(scaled), model, cutoff)
-    # Flagged cells count in full, so that their rows are flagged too.
-    flagged = xp.abs(cells.residuals) > CUTOFF
-    errors = xp.where(flagged, (rows - clean) / model.scale, xp.zeros_like(rows))
-    errors = within(errors, float(xp.finfo(rows.dtype).max) / 4)
-    in_full = lengths(errors + (scaled - scaled @ components.T @ components), axis=1)
-    off = xp.where(xp.max(ones_where(flagged, rows), axis=1) > 0, in_full, off)
-    return blank_if_empty(xp.stack([along, off], axis=1), rows)
-
-
-def log_likelihoods_of(rows: Array, model: FactorModel) -> Array:
-    """Return the log-density of each row's trusted cells, less a price for each other one; (n, 1).
-
-    The price is that of a cell at the cut-off in its column alone.
-    """
-    xp, posterior, cutoff = namespace(rows), posterior_of(rows, model), model.screen.cutoff
-    observed = ~xp.isnan(rows)
-    trusted = observed & (xp.abs(posterior.residuals) <= cutoff)
-    errors = (rows - model.center) / model.unit - posterior.factors @ model.loadings
-    errors = xp.where(trusted, errors / model.noise, xp.zeros_like(errors))
-    observed, trusted = ones_where(observed, rows), ones_where(trusted, rows)
-    squares = xp.sum(errors * errors + cutoff**2 * (observed - trusted), axis=1)
-    squares = squares + xp.sum(posterior.factors**2, axis=1)
-    log_widths = observed @ xp.log(model.unit * math.sqrt(2 * math.pi))
-    log_widths = log_widths + trusted @ xp.log(model.noise)
-    log_widths = log_widths - xp.sum(xp.log(xp.linalg.diagonal(posterior.roots)), axis=1)
-    return blank_if_empty((-squares / 2 - log_widths)[:, None], rows)

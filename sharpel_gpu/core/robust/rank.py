@@ -19,6 +19,12 @@ def _before_steep_drop(squares: Array) -> int:
     return count_true(xp.cumulative_sum(xp.flip(ones_where(steep, squares))) > 0)
 
 
+def most_counted_factors(n_rows: float, n_columns: int) -> int:
+    """Return how many factors a sample can show."""
+    supported = round(n_rows) // SETTINGS.rows_a_counted_factor
+    return max(min(SETTINGS.most_factors, n_columns - 1, supported), 1)
+
+
 def count_factors(
     rows: Array, weights: Array, least_noise: Array, most: int, *, rough: bool = False
 ) -> int:

@@ -14,6 +14,7 @@ from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, at_least, at_most, namespace, ones_where, or_one
 from sharpel_gpu.core.diagnostics.outliers import score_cutoff
 from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.robust.two_means import split_direction
 from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
 from sharpel_gpu.core.stats.quantiles import medians, quantiles, widening
 from sharpel_gpu.kernels.posterior.records import Posterior
@@ -36,26 +37,6 @@ class RowLimits(NamedTuple):
     split: Array  # (q,), from `split_direction`
     center: Array  # (q + 1,): of the factors, and then along that direction
     scale: Array  # (q + 1,)
-
-
-def split_direction(scores: Array, weights: Array) -> Array:
-    """Return the direction in which a minority of the rows stands most clearly apart.
-
-    The scores, shape (c, n), are centred, uncorrelated and of unit variance. A cluster of outliers
-    that has taken a factor lies that way. This is two-means, from both ends of each axis.
-    """
-    xp, shares = namespace(scores), weights / or_one(namespace(scores).sum(weights))
-    sides = ones_where(xp.concat([scores, -scores]) > SETTINGS.first_split, scores)
-    for _ in range(SETTINGS.split_steps):
-        share = sides @ shares
-        sums = (sides * shares) @ scores.T  # The sides' means are sums / share and −sums / rest.
-        size, balance = xp.sqrt(xp.sum(sums * sums, axis=1)), or_one(share * (1 - share))
-        directions = sums / or_one(size)[:, None]
-        sides = ones_where(directions @ scores > (size * (0.5 - share) / balance)[:, None], scores)
-    between = size * size / balance * ones_where(share <= SETTINGS.most_minority, share)
-    # Several starts end alike, and then rounding must not choose among them.
-    best = ones_where(between >= xp.max(between) * (1 - 1e-9), between)
-    return best @ directions / or_one(xp.sum(best))
 
 
 def _with_split(factors: Array, split: Array) -> Array:

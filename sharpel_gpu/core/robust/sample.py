@@ -4,7 +4,15 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, Table, take_columns
-from sharpel_gpu._support.arrays import Array, arange, count_true, namespace, ones_where
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    at_least,
+    at_most,
+    count_true,
+    namespace,
+    ones_where,
+)
 from sharpel_gpu.core.gaps import observed_cells, rows_with_cells
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import (
@@ -22,10 +30,12 @@ class FitProblem(NamedTuple):
     """What to fit, and how."""
 
     table: Table  # with NaN in its gaps
-    draw: Callable[..., Arrays]  # gives some of its rows, and their weights; see `Data.sample`
+    draw: Callable[..., Arrays]  # see `Data.sample`
     precision: float  # the machine epsilon that the table was given in
     comparable: bool  # whether the columns' spreads are meant to be compared
     tick: Callable[[], None]  # called after each iteration
+    labels: Array | None = None  # (n,): known groups, numbered from 0
+    keep_groups: bool = False  # whether a minority that lies apart stays in the components
 
 
 class DrawnRows(NamedTuple):
@@ -39,6 +49,7 @@ class DrawnRows(NamedTuple):
     summary: ColumnSummary
     precision: float
     is_whole: bool  # whether this is all of the table
+    labels: Array | None  # (s,)
 
     @property
     def worth(self) -> float:
@@ -79,28 +90,41 @@ def _with_rare_columns(summary: ColumnSummary, rows: Array, table: Table) -> Col
     )
 
 
-def _drawn(problem: FitProblem) -> tuple[Array, Array, bool]:
-    """Return a sample's rows, their weights with zeros for empty ones, and whether that is all."""
-    size = SETTINGS.most_sample_cells // problem.table.n_columns
+def _favouring_small_groups(labels: Array, size: int, like: Array) -> Array:
+    """Return a factor for each row's weight in the draw, so that no known group is missed."""
+    xp, ranked = namespace(labels), namespace(labels).sort(labels)
+    ends = (xp.searchsorted(ranked, labels, side=side) for side in ("right", "left"))
+    sizes = xp.astype(next(ends) - next(ends), like.dtype)
+    return at_least(
+        at_most(SETTINGS.least_group_sample / sizes, 1.0) * (labels.shape[0] / size), 1.0
+    )
+
+
+def _drawn(problem: FitProblem) -> tuple[Array, Array, Array, bool]:
+    """Return rows, their weights with zeros for empty ones, their positions, and if that is all."""
+    table, labels = problem.table, problem.labels
+    size = SETTINGS.most_sample_cells // table.n_columns
     size = min(max(size, SETTINGS.least_sample_rows), SETTINGS.most_sample_rows)
-    rows, weights = problem.draw(size)
+    favour = None if labels is None else _favouring_small_groups(labels, size, table.like)
+    rows, weights, positions = problem.draw(size, None, favour)
     xp = namespace(rows)
     has_cells = xp.max(ones_where(~xp.isnan(rows), rows), axis=1)
     if float(xp.mean(has_cells)) < 1 - SETTINGS.most_empty_share:
-        rows, weights = problem.draw(size, rows_with_cells(problem.table))
+        rows, weights, positions = problem.draw(size, rows_with_cells(table), favour)
     else:
         weights = weights * has_cells
-    return rows, weights, rows.shape[0] < size or problem.table.n_rows == size
+    return rows, weights, positions, rows.shape[0] < size or table.n_rows == size
 
 
 def draw_rows(problem: FitProblem) -> DrawnRows:
     """Draw a sample by weight and position alone."""
-    rows, weights, is_whole = _drawn(problem)
+    rows, weights, positions, is_whole = _drawn(problem)
+    labels = None if problem.labels is None else namespace(rows).take(problem.labels, positions)
     counted, with_copies = counts_of(rows, weights)
     repeats = weights / min(float(namespace(rows).sum(weights)) / count_true(weights > 0), 1.0)
     summary = summarize_columns(rows, counted, repeats, problem.precision)
     if not is_whole:
         summary = _with_rare_columns(summary, rows, problem.table)
     return DrawnRows(
-        rows, weights, counted, with_copies, repeats, summary, problem.precision, is_whole
+        rows, weights, counted, with_copies, repeats, summary, problem.precision, is_whole, labels
     )

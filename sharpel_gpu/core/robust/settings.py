@@ -20,6 +20,8 @@ class Settings:
     most_sample_rows: int = 2048
     least_sample_rows: int = 512
     most_sample_cells: int = 2**22
+    #: A known group gets at least about so many rows of the sample.
+    least_group_sample: int = 16
     #: With a larger share of empty rows, the sample is drawn again from the others. Tests.
     most_empty_share: float = 0.2
     #: A column with fewer cells in the sample is measured on the whole table. Tests.
@@ -102,6 +104,9 @@ class Settings:
     least_factor_scale: float = 0.02
     #: Student's widening of those scales counts only beyond this, or clusters get in. Spoiled.
     ignored_widening: float = 1.2
+
+    # two_means.py
+
     #: Two-means starts this many standard deviations out, and seeks at most this share. Spoiled.
     first_split: float = 0.7
     split_steps: int = 5
@@ -170,6 +175,43 @@ class Settings:
     maybe_exact: float = 0.3
     still_trusted: float = 0.995
 
+    # groups/partition.py
+
+    #: The axes that are searched: at most so many, and one for so many rows. Real.
+    most_group_axes: int = 8
+    rows_a_group_axis: int = 8
+    #: Rows longer than this quantile are shrunk to it, so that no stray row takes an axis.
+    group_radius_quantile: float = 0.9
+    #: The gap between two sides is measured between the first of these quantiles, counted from the
+    #: gap. A side's spread is measured up to the second, which a further group leaves alone, and
+    #: is at least half of that up to the third.
+    edge_quantiles: tuple[float, float, float] = (0.05, 0.35, 0.85)
+    #: Sides are apart if the gap is so many of their two spreads, and in small samples more: by
+    #: the second number over all rows, and the third over the smaller side's. Simulated, real.
+    least_gap: tuple[float, float, float] = (1.0, 25.0, 6.0)
+    least_group_rows: float = 2.5
+    #: Without its lone columns a split must keep this share of that gap, and its squared length
+    #: must be so many times what chance gives. If not, the search goes on without them. Spoiled.
+    confirming_gap: float = 0.6
+    least_coherence: float = 3.0
+    most_split_tries: int = 3
+    most_groups: int = 16
+
+    # groups/membership.py
+
+    #: A group that is worth no more rows is a lone row.
+    lone_row: float = 1.2
+
+    # groups/majority.py
+
+    #: Groups all stay if the fit keeps less than this share of the rows: there is no majority.
+    least_majority: float = 0.58
+    #: A group stays if its scatter is within this factor of a kept one's, and it either holds this
+    #: share, or lies within so many times the distance between kept groups. Spoiled, tests.
+    like_scatter: float = 1.6
+    large_group_share: float = 0.35
+    like_distance: float = 1.5
+
     # cells/views.py
 
     #: The price of a parameter. Akaike's 2 lets in eigenvalues at the edge of the noise.
@@ -223,6 +265,12 @@ class Settings:
     share_prior_rows: float = 5.0
     #: In units: a column with a smaller error of prediction follows an exact rule. Tests.
     exact_rule_error: float = 0.01
+    #: A cell is flagged only so many times the cut-off in raw errors from what is expected. Real.
+    least_errors: float = 1.1
+    #: A group's residuals are judged on a wider scale if this quantile of them is above the normal
+    #: one, by so many times the excess, since a few rows understate it. Tests.
+    group_quantile: float = 0.65
+    times_group_excess: float = 2.0
 
     # cells/mixed_units.py
 
@@ -233,6 +281,13 @@ class Settings:
     least_unit_rows: float = 10.0
     units_apart: float = 2.0
     unit_ratio: float = 1.4
+
+    # calibration.py
+
+    #: In rows: how far a group's own scale is drawn towards the usual one. Real.
+    group_prior_rows: float = 2.0
+    #: Rows beyond so many normal cut-offs are no part of a tail. Real.
+    gross_cutoffs: float = 5.0
 
     # fit.py
 

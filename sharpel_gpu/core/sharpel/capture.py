@@ -90,7 +90,7 @@ def _named(fit: Fit, component: int) -> Capture:
 def find_capture(fit: Fit, draw: Callable[[int], Arrays]) -> Capture | None:
     """Return the first component that a few far rows have turned away from the other rows.
 
-    Without suspects this costs one pass over the scores. `draw` gives rows and their weights.
+    Without suspects this costs one pass over the scores. `draw` is `Data.sample`.
     """
     model, like = fit.model, fit.coordinates.like
     xp, (count, n_columns) = namespace(like), model.components.shape
@@ -104,7 +104,7 @@ def find_capture(fit: Fit, draw: Callable[[int], Arrays]) -> Capture | None:
     if not suspects or n_columns == 1:
         return None
     components = xp.astype(model.components, like.dtype)
-    rows, weights = draw(_SAMPLE_ROWS)
+    rows, weights, _ = draw(_SAMPLE_ROWS)
     rows = (rows - model.center) / model.scale
     rows = xp.where(xp.isnan(rows), xp.zeros_like(rows), rows)
     near = xp.max(xp.abs(rows @ components.T - center) / scale, axis=1) <= _FAR

@@ -75,11 +75,11 @@ def widening(n_rows: float, n_factors: int, cutoff: float) -> float:
     return float(stdtrit(max(EFFICIENCY * (n_rows - n_factors - 1), 1.5), ndtr(cutoff))) / cutoff
 
 
-def winsorized_rows(rows: Array, weights: Array) -> Array:
-    """Shrink the rows that are longer than the median one to its length."""
+def winsorized_rows(rows: Array, weights: Array, share: float = 0.5) -> Array:
+    """Shrink the rows that are longer than a quantile of the lengths, by default the median."""
     xp = namespace(rows)
     lengths = xp.sqrt(xp.sum(rows * rows, axis=1))
-    usual = medians(lengths[None, :], weights * ones_where(lengths > 0, rows))
+    usual = quantiles(lengths[None, :], weights * ones_where(lengths > 0, rows), share)
     return rows * (usual / or_one(xp.maximum(lengths, usual)))[:, None]
 
 

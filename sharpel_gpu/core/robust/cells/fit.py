@@ -14,13 +14,15 @@ from sharpel_gpu._support.arrays import (
 from sharpel_gpu.core.model import CellModel, WarpedView
 from sharpel_gpu.core.robust.cells import normality
 from sharpel_gpu.core.robust.cells.codes import find_codes, without_codes
-from sharpel_gpu.core.robust.cells.judge import agreed_sizes, both_predictions
+from sharpel_gpu.core.robust.cells.judge import agreed_sizes, both_predictions, judged
 from sharpel_gpu.core.robust.cells.mixed_units import in_mixed_units
 from sharpel_gpu.core.robust.cells.views import ViewFit, fit_view
 from sharpel_gpu.core.robust.cells.warps import choose_warps, warped
+from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import ColumnUnits, units_of
+from sharpel_gpu.core.stats.quantiles import quantiles
 
 
 class CellFit(NamedTuple):
@@ -28,18 +30,19 @@ class CellFit(NamedTuple):
 
     model: CellModel
     mixed_units: Array  # (m,) bool, from `in_mixed_units`
+    converged: bool
 
 
 def _units(drawn: DrawnRows) -> ColumnUnits:
     return units_of(drawn.summary, drawn.precision, comparable=False)
 
 
-def _as_normal(drawn: DrawnRows, units: ColumnUnits, far: Array) -> ViewFit | None:
+def _as_normal(drawn: DrawnRows, units: ColumnUnits) -> ViewFit | None:
     if count_true(drawn.summary.is_tied & (drawn.summary.untied_count > 0)):
         return None
     if not normality.has_normal_columns(drawn.in_units(units)):
         return None
-    fit = fit_view(drawn, units, far, has_tails=False)
+    fit = fit_view(drawn, units, None, has_tails=False)
     return fit if normality.has_normal_residuals(fit, drawn.counted) else None
 
 
@@ -64,33 +67,61 @@ def _warped_shares(errors: Array, steps: Array, weights: Array, least_errors: Ar
     return at_most(at_least(shares, 0.0), 1.0) * is_inexact
 
 
-def fit_cells(drawn: DrawnRows) -> CellFit:
-    """Fit the cell model. Neither the columns' units nor the number of components matter."""
+def _with_both_views(
+    drawn: DrawnRows, units: ColumnUnits, membership: Membership | None, codes: Array
+) -> CellFit:
     xp, weights = namespace(drawn.rows), drawn.counted[:, None]
+    raw = fit_view(drawn, units, membership, has_tails=True)
+    usual = xp.where(raw.usual > 0, drawn.rows, units.center)
+    warp = choose_warps(usual, raw.usual * weights)
+    other_drawn = drawn.with_rows(warped(drawn.rows, warp))
+    other = fit_view(other_drawn, _units(other_drawn), membership, raw.far, has_tails=True)
+    distances = other.residuals * (other.view.error / other.view.factors.unit)
+    sizes = agreed_sizes(raw.residuals, other.residuals, distances)
+    good = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.screen.cutoff)
+
+    least_error = SETTINGS.least_errors * raw.view.error
+    second = WarpedView(warp, other.view, xp.zeros_like(least_error), least_error)
+    model = CellModel(raw.view, second, codes, *_range(drawn, good))
+    group = membership and membership.group
+    linear, curved = both_predictions(drawn.rows, good, group, model, second)
+    errors, steps = (drawn.rows - linear) / units.unit, (curved - linear) / units.unit
+    share = _warped_shares(errors, steps, ones_where(good, weights) * weights, raw.errors)
+
+    counted = raw.usual * ones_where(raw.trusted, usual) * weights
+    mixed = in_mixed_units((usual - units.center) / units.unit, raw.residuals, counted)
+    model = model._replace(warped=second._replace(share=share))
+    return CellFit(model, mixed & ~drawn.summary.is_tied, raw.converged and other.converged)
+
+
+def _group_scales(drawn: DrawnRows, model: CellModel, membership: Membership) -> Array:
+    """Return how much larger than the usual ones each group's residuals may be; shape (g, m)."""
+    from scipy.special import ndtri
+
+    xp, level = namespace(drawn.rows), SETTINGS.group_quantile
+    sizes = xp.abs(judged(drawn.rows, model, membership.group).residuals)
+    parts = membership.split(sizes, ones_where(~xp.isnan(drawn.rows), sizes))
+    found = xp.stack([quantiles(own.T, seen.T * weights, level) for weights, own, seen in parts])
+    excess = at_least(found / float(ndtri((1 + level) / 2)) - 1, 0.0)
+    # A new row has had no say in its group's mean.
+    rows = at_least(membership.sizes, 2.0)[:, None]
+    has_majority = ones_where(rows > 2.5, rows)
+    return (1 + SETTINGS.times_group_excess * excess * has_majority) * xp.sqrt(
+        (rows + 1) / (rows - 1)
+    )
+
+
+def fit_cells(drawn: DrawnRows, membership: Membership | None) -> CellFit:
+    """Fit the cell model. Neither the columns' units nor the number of components matter."""
     codes = find_codes(drawn, _units(drawn).unit)
     if count_true(drawn.rows == codes):
         drawn = drawn.with_rows(without_codes(drawn.rows, codes))
     units = _units(drawn)
-    far = xp.abs(drawn.rows - units.center) > SETTINGS.gross_residual * units.unit
-    if (raw := _as_normal(drawn, units, far)) is not None:
+    if membership is None and (raw := _as_normal(drawn, units)) is not None:
         model = CellModel(raw.view, None, codes, *_range(drawn, raw.trusted))
-        return CellFit(model, xp.zeros_like(drawn.summary.is_tied))
-
-    raw = fit_view(drawn, units, far, has_tails=True)
-    usual = xp.where(raw.usual > 0, drawn.rows, units.center)
-    warp = choose_warps(usual, raw.usual * weights)
-    other_rows = warped(drawn.rows, warp)
-    other_drawn = drawn.with_rows(other_rows)
-    other = fit_view(other_drawn, _units(other_drawn), far, has_tails=True)
-    distances = other.residuals * (other.view.error / other.view.factors.unit)
-    sizes = agreed_sizes(raw.residuals, other.residuals, distances)
-    good = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.screen.cutoff)
-    second = WarpedView(warp, other.view, xp.zeros_like(units.unit))
-    model = CellModel(raw.view, second, codes, *_range(drawn, good))
-    linear, curved = both_predictions(drawn.rows, other_rows, good, model, second)
-    errors, steps = (drawn.rows - linear) / units.unit, (curved - linear) / units.unit
-    share = _warped_shares(errors, steps, ones_where(good, weights) * weights, raw.errors)
-    counted = raw.usual * ones_where(raw.trusted, usual) * weights
-    mixed = in_mixed_units((usual - units.center) / units.unit, raw.residuals, counted)
-    model = model._replace(warped=second._replace(share=share))
-    return CellFit(model, mixed & ~drawn.summary.is_tied)
+        return CellFit(model, namespace(codes).zeros_like(drawn.summary.is_tied), raw.converged)
+    fit = _with_both_views(drawn, units, membership, codes)
+    if membership is None:
+        return fit
+    scales = _group_scales(drawn, fit.model, membership)
+    return fit._replace(model=fit.model._replace(group_scales=scales))

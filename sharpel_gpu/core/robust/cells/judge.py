@@ -14,27 +14,32 @@ from typing import NamedTuple
 from sharpel_gpu._support.arrays import Array, at_most, namespace, within
 from sharpel_gpu.core.model import CellModel, View, WarpedView
 from sharpel_gpu.core.robust.cells.codes import without_codes
+from sharpel_gpu.core.robust.cells.nearest import nearest_groups, shifts_of
 from sharpel_gpu.core.robust.cells.warps import unwarped, warped
 from sharpel_gpu.core.robust.e_step import posterior_of
-from sharpel_gpu.kernels.posterior.records import Posterior
 
 
 class JudgedCells(NamedTuple):
-    """Both arrays have shape (n, m)."""
+    """What a model says of n rows."""
 
-    residuals: Array  # zero in gaps
-    expected: Array
-
-
-def _screened(rows: Array, view: View, start: Array | None = None) -> Posterior:
-    cutoffs = view.factors.screen.cutoff * view.scale
-    found = posterior_of(rows, view.factors, start, cutoffs=cutoffs)
-    return found._replace(residuals=found.residuals / view.scale)
+    residuals: Array  # (n, m); zero in gaps
+    expected: Array  # (n, m)
+    group: Array | None = None  # (n,): the one that each row was judged in, if there are any
 
 
-def _predicted(rows: Array, good: Array, view: View) -> Array:
-    fine = view.factors._replace(noise=view.fine_noise)
-    return posterior_of(rows, fine, good, steps=0).predictions
+def _screened(rows: Array, view: View, group: Array | None, *, from_near: bool) -> JudgedCells:
+    model, shifts, start = view.factors, shifts_of(view, group), None
+    if group is not None:
+        rows = rows - shifts
+    if from_near:
+        start = abs(rows - model.center) <= model.screen.start_reach * model.unit
+    found = posterior_of(rows, model, start, cutoffs=model.screen.cutoff * view.scale)
+    return JudgedCells(found.residuals / view.scale, found.predictions + shifts)
+
+
+def _predicted(rows: Array, good: Array, view: View, group: Array | None) -> Array:
+    fine, shifts = view.factors._replace(noise=view.fine_noise), shifts_of(view, group)
+    return posterior_of(rows - shifts, fine, good, steps=0).predictions + shifts
 
 
 def _in_range(values: Array, model: CellModel) -> Array:
@@ -58,38 +63,46 @@ def agreed_sizes(raw: Array, other: Array, distances: Array) -> Array:
 
 
 def both_predictions(
-    rows: Array, other_rows: Array, good: Array, model: CellModel, second: WarpedView
+    rows: Array, good: Array, group: Array | None, model: CellModel, second: WarpedView
 ) -> tuple[Array, Array]:
     """Predict every cell from the other `good` ones, by the raw view and by the warped one."""
-    curved = unwarped(_predicted(other_rows, good, second.view), second.warp)
-    return _predicted(rows, good, model.raw), _in_range(curved, model)
+    curved = unwarped(_predicted(warped(rows, second.warp), good, second.view, group), second.warp)
+    return _predicted(rows, good, model.raw, group), _in_range(curved, model)
 
 
-def _in_both_views(rows: Array, model: CellModel, second: WarpedView) -> JudgedCells:
+def _in_both_views(
+    rows: Array, group: Array | None, model: CellModel, second: WarpedView, allowance: Array | float
+) -> tuple[Array, Array]:
     xp, other_rows, view = namespace(rows), warped(rows, second.warp), second.view
-    raw, gaps = _screened(rows, model.raw), xp.isnan(rows)
+    raw, gaps = _screened(rows, model.raw, group, from_near=False), xp.isnan(rows)
     # Warped, a large row is near too. So far cells start without trust, even if they agree.
-    reach = view.factors.screen.start_reach * view.factors.unit
-    other = _screened(other_rows, view, xp.abs(other_rows - view.factors.center) <= reach)
-    distances = xp.where(gaps, raw.residuals, other_rows - other.predictions) / view.factors.unit
+    other = _screened(other_rows, view, group, from_near=True)
+    distances = xp.where(gaps, raw.residuals, other_rows - other.expected) / view.factors.unit
     sizes = agreed_sizes(raw.residuals, other.residuals, distances)
     # Each screen left out cells that are only large. They have a say in what is expected.
-    good = ~gaps & (sizes <= view.factors.screen.cutoff)
-    linear, curved = both_predictions(rows, other_rows, good, model, second)
+    good = ~gaps & (sizes <= view.factors.screen.cutoff * allowance)
+    linear, curved = both_predictions(rows, good, group, model, second)
     expected = _plausible(linear + second.share * (curved - linear), model)
     # With those cells, a flagged one may be as expected after all.
-    sizes = xp.where(gaps, sizes, xp.minimum(sizes, xp.abs(rows - expected) / model.raw.error))
-    return JudgedCells(xp.where(rows < expected, -sizes, sizes), expected)
+    sizes = xp.where(gaps, sizes, xp.minimum(sizes, xp.abs(rows - expected) / second.least_error))
+    return xp.where(rows < expected, -sizes, sizes), expected
 
 
-def judged(rows: Array, model: CellModel) -> JudgedCells:
-    """Return each cell's residual, and what the other good cells of its row predict for it."""
+def judged(rows: Array, model: CellModel, group: Array | None = None) -> JudgedCells:
+    """Return each cell's residual, and what the other good cells of its row predict for it.
+
+    Unless their `group` is given, rows are judged in the nearest one.
+    """
     xp, measured = namespace(rows), without_codes(rows, model.codes)
+    if group is None:
+        group = nearest_groups(measured, model.raw)
+    allowance = 1.0 if model.group_scales is None else xp.take(model.group_scales, group, axis=0)
     if model.warped is None:
-        found = _screened(measured, model.raw)
-        residuals, expected = found.residuals, _plausible(found.predictions, model)
+        residuals, expected, _ = _screened(measured, model.raw, group, from_near=False)
+        expected = _plausible(expected, model)
     else:
-        residuals, expected = _in_both_views(measured, model, model.warped)
+        residuals, expected = _in_both_views(measured, group, model, model.warped, allowance)
     of_codes = (model.codes - expected) / model.raw.error
     of_codes = within(of_codes, float(xp.finfo(rows.dtype).max))
-    return JudgedCells(xp.where(rows == model.codes, of_codes, residuals), expected)
+    residuals = xp.where(rows == model.codes, of_codes, residuals / allowance)
+    return JudgedCells(residuals, expected, group)

@@ -28,6 +28,8 @@ from sharpel_gpu._support.arrays import (
 from sharpel_gpu.core.linalg.axes import axes_of
 from sharpel_gpu.core.model import FactorModel, View
 from sharpel_gpu.core.robust.e_step import posterior_of, prediction_errors
+from sharpel_gpu.core.robust.groups.membership import Membership, group_medians
+from sharpel_gpu.core.robust.rank import most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import ColumnUnits, StandardSample
@@ -43,6 +45,8 @@ class ViewFit(NamedTuple):
     usual: Array  # (n, m): ones for the observed cells that are not grossly wrong
     trusted: Array  # (n, m) bool
     errors: Array  # (m,), in units: of predictions of the trusted cells
+    converged: bool
+    far: Array  # (n, m) bool
 
 
 def _count_of_factors(variances: Array, whole: Array, n_rows: float, n_columns: int) -> int:
@@ -63,14 +67,14 @@ def image_factors(
     """Fit complete (n, m) rows, of which the share `replaced` are predictions."""
     xp, n_columns = namespace(cleaned), errors.shape[0]
     total = float(xp.sum(weights))
-    most = min(SETTINGS.most_factors, n_columns - 1, round(total) // SETTINGS.rows_a_counted_factor)
+    most = most_counted_factors(total, n_columns)
     whitened, shares = cleaned / errors, weights / total
-    mean, (directions, variances) = axes_of(whitened, shares, max(most, 1))
+    mean, (directions, variances) = axes_of(whitened, shares, most)
     whole = xp.sum(shares @ (whitened - mean) ** 2)
     # Predictions lack their errors, so they make the columns seem closer than they are.
     ridge = SETTINGS.least_ridge + SETTINGS.ridge_a_replaced_share * replaced
     variances, whole = variances + ridge, whole + ridge * n_columns
-    size = _count_of_factors(variances[: max(most, 1)], whole, total, n_columns)
+    size = _count_of_factors(variances[:most], whole, total, n_columns)
     variances = variances[:size] * float(n_columns > 1)
     rest = at_least(whole - xp.sum(variances), 0.0) / max(n_columns - size, 1)
     loadings = directions[:size, :] * xp.sqrt(at_least(variances - rest, 0.0))[:, None]
@@ -97,10 +101,10 @@ def _spreads(residuals: Array, usual: Array, weights: Array, *, has_tails: bool)
     return by_rows(for_columns, residuals.T, usual.T)[0] * wider
 
 
-def _cleaned(sample: StandardSample, posterior: Posterior, model: FactorModel) -> Arrays:
+def _cleaned(cells: Array, weights: Array, posterior: Posterior, model: FactorModel) -> Arrays:
     """Return the rows with predictions for their untrusted cells, and each column's error."""
-    xp, weights = namespace(sample.weights), sample.weights
-    cleaned = xp.where(posterior.trusted, sample.cells, posterior.predictions)
+    xp = namespace(cells)
+    cleaned = xp.where(posterior.trusted, cells, posterior.predictions)
     squares = (posterior.residuals * ones_where(posterior.trusted, weights)) ** 2
     # By their precision: a cell whose best predictors are missing says little of that error.
     precisions = squares / or_one((cleaned - posterior.predictions) ** 2)
@@ -108,18 +112,46 @@ def _cleaned(sample: StandardSample, posterior: Posterior, model: FactorModel) -
     return cleaned, xp.sqrt(ratios) * prediction_errors(model)
 
 
-def fit_view(drawn: DrawnRows, units: ColumnUnits, far: Array, *, has_tails: bool) -> ViewFit:
-    """Fit the sample's rows. If they have tails, the screen allows for those of each column.
+def _about_groups(
+    sample: StandardSample, membership: Membership | None
+) -> tuple[StandardSample, Array | None]:
+    """Return the sample less its groups' medians, and those medians; shape (g, m)."""
+    if membership is None:
+        return sample, None
+    offsets = group_medians(sample.values, sample.observed, membership)
+    shifts = membership.of_rows(offsets)
+    return sample._replace(
+        cells=sample.cells - shifts,
+        values=sample.values - shifts * sample.observed,
+        weights=sample.weights * membership.has_others,
+    ), offsets
 
-    A cell that is marked `far` and fails the screen is a gross error, and no part of a tail.
+
+def fit_view(
+    drawn: DrawnRows,
+    units: ColumnUnits,
+    membership: Membership | None,
+    far: Array | None = None,
+    *,
+    has_tails: bool,
+) -> ViewFit:
+    """Fit the sample's rows, with a mean for each group. The screen allows for any tails.
+
+    A cell that is `far` and fails the screen is a gross error, and no part of a tail.
     """
-    sample, xp, total = drawn.in_units(units), namespace(drawn.rows), drawn.worth
+    xp, (sample, offsets) = namespace(drawn.rows), _about_groups(drawn.in_units(units), membership)
     weights, cells, steps = sample.weights, sample.cells, SETTINGS.steps_an_iteration
+    if far is None:
+        far = xp.abs(cells) > SETTINGS.gross_residual
     trusted = xp.abs(cells) <= SETTINGS.reject
     cleaned = sample.values * ones_where(trusted, weights)
     errors = spreads = level = xp.ones_like(units.unit)
     for count in range(1, SETTINGS.most_view_iterations + 1):
-        replaced = 1 - float(xp.mean(weights @ ones_where(trusted, weights))) / total
+        if membership is not None:  # Means, since medians would break an exact rule.
+            means = membership.means(cleaned)
+            offsets, shifts = offsets + means, membership.of_rows(means)
+            cells, cleaned = cells - shifts, cleaned - shifts
+        replaced = 1 - float(xp.mean(weights @ ones_where(trusted, weights)) / xp.sum(weights))
         fine = image_factors(cleaned, weights, errors, replaced, units.least_if_exact)
         model = fine._replace(noise=xp.maximum(fine.noise, units.least_noise))
         modelled = prediction_errors(model)
@@ -132,13 +164,14 @@ def fit_view(drawn: DrawnRows, units: ColumnUnits, far: Array, *, has_tails: boo
         spreads = _spreads(residuals, usual, weights, has_tails=has_tails) * modelled
         if count_true(model.noise > fine.noise):
             found = posterior_of(cells, fine, trusted, sample.with_copies, steps=0)
-        cleaned, measured = _cleaned(sample, found, fine)
+        cleaned, measured = _cleaned(cells, weights, found, fine)
         errors = xp.maximum(measured, units.least_if_exact)
         earlier, level = level, xp.log(at_least(measured, SETTINGS.negligible_noise))
-        fall = float(xp.max(earlier - level))
-        if count >= SETTINGS.least_view_iterations and fall < SETTINGS.view_tolerance:
+        converged = float(xp.max(earlier - level)) < SETTINGS.view_tolerance
+        if converged and count >= SETTINGS.least_view_iterations:
             break
     model = model._replace(center=units.center + model.center * units.unit, unit=units.unit)
     scale = at_least(spreads / modelled, SETTINGS.least_scale)
-    view = View(model, fine.noise, scale, scale * modelled * units.unit)
-    return ViewFit(view, residuals / scale, usual, trusted, errors)
+    offsets = None if offsets is None else offsets * units.unit
+    view = View(model, fine.noise, scale, scale * modelled * units.unit, offsets)
+    return ViewFit(view, residuals / scale, usual, trusted, errors, converged, far)

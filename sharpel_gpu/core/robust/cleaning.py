@@ -1,0 +1,96 @@
+"""Clean a table for its components: predict the untrusted cells, and drop the irregular rows."""
+
+from typing import NamedTuple
+
+from sharpel_gpu._execution.table import Arrays, Block, LocalTable
+from sharpel_gpu._support.arrays import Array, namespace, ones_where
+from sharpel_gpu.core.model import FactorModel, Groups, View
+from sharpel_gpu.core.robust import components, maps, row_outliers
+from sharpel_gpu.core.robust.cells.nearest import nearest_groups
+from sharpel_gpu.core.robust.e_step import covariances_of, posterior_of
+from sharpel_gpu.core.robust.factor_fit import FactorFit
+from sharpel_gpu.core.robust.groups import within
+from sharpel_gpu.core.robust.groups.membership import Membership
+from sharpel_gpu.core.robust.m_step import pair_products
+from sharpel_gpu.core.robust.row_outliers import RowLimits
+from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
+from sharpel_gpu.kernels.posterior.records import Posterior
+
+
+class Cleaner(NamedTuple):
+    """What cleans a row."""
+
+    factors: FactorModel
+    groups: Groups | None
+    view: View  # which finds a row's group
+    origin: Array  # (m,): of the cleaned rows, which are in the factors' units
+
+
+class Cleaned(NamedTuple):
+    """A cleaned table, and its sample of s rows."""
+
+    table: components.CleanedTable
+    origin: Array  # (m,)
+    sample: Array  # (s, m)
+    kept: Array  # (s,), ones and zeros
+    has_failed_cells: Array  # (s,), ones and zeros
+
+
+def _screened(
+    rows: Array, group: Array | None, cleaner: Cleaner
+) -> tuple[Array, Posterior, row_outliers.RowStatistics]:
+    xp, (model, groups, _, origin) = namespace(rows), cleaner
+    posterior = posterior_of(within.deviations_of(rows, groups, group), model)
+    cleaned = xp.where(
+        posterior.trusted, rows, within.rows_of(posterior.predictions, groups, group)
+    )
+    statistics = row_outliers.row_statistics(posterior, ones_where(~xp.isnan(rows), rows))
+    return (cleaned - origin) / model.unit, posterior, statistics
+
+
+def _cleaned_block(block: Block, cleaner: Cleaner, limits: RowLimits) -> Block:
+    def clean(rows: Array) -> Arrays:
+        group = nearest_groups(rows, cleaner.view)
+        cleaned, _, statistics = _screened(rows, group, cleaner)
+        regular = row_outliers.is_regular(statistics, limits)
+        return cleaned, regular * within.stays(cleaner.groups, group)
+
+    return maps.remade(block, clean)
+
+
+def _unseen_variances(posterior: Posterior, weights: Array, model: FactorModel) -> Array:
+    """Return the mean of l_jᵀ·A·l_j + σ_j² over the cells that predictions have replaced."""
+    xp = namespace(weights)
+    replaced = ones_where(~posterior.trusted, weights) * (weights / xp.sum(weights))[:, None]
+    of_factors = (covariances_of(posterior).T @ replaced) * pair_products(model.loadings)
+    return xp.sum(of_factors, axis=0) + xp.sum(replaced, axis=0) * model.noise**2
+
+
+def clean(
+    problem: FitProblem,
+    drawn: DrawnRows,
+    fit: FactorFit,
+    grouping: tuple[Membership | None, Groups | None],
+    view: View,
+) -> Cleaned:
+    """Set the rows' limits on the sample, and clean the whole table by them."""
+    xp, (membership, groups) = namespace(drawn.rows), grouping
+    origin = fit.model.center if groups is None else fit.model.center + groups.origins[0, :]
+    group, cleaner = membership and membership.group, Cleaner(fit.model, groups, view, origin)
+    sample, posterior, statistics = _screened(drawn.rows, group, cleaner)
+    staying = within.stays(groups, group)
+    counted = drawn.counted * staying * (1.0 if membership is None else membership.has_others)
+    limits = row_outliers.row_limits(posterior, statistics, counted, fit.kept, grouped=fit.grouped)
+    kept = row_outliers.is_regular(statistics, limits) * staying
+    if not float(kept @ drawn.counted):
+        raise ValueError(
+            "No row of X is regular beside the others, so there is no pattern to fit. Check the "
+            "input, or give more rows."
+        )
+    if drawn.is_whole:
+        table = LocalTable.from_rows(sample, drawn.weights * kept)
+    else:
+        table = problem.table.map(_cleaned_block, cleaner, limits, has_weights=True)
+    unseen = _unseen_variances(posterior, drawn.weights * kept, fit.model)
+    has_failed = ones_where(statistics.counts[1, :] < statistics.counts[0, :], kept)
+    return Cleaned(components.measured(table, unseen), origin, sample, kept, has_failed)

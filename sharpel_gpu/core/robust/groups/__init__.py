@@ -1,0 +1,1 @@
+"""Groups of rows: finding them, and deciding which of them the components describe."""

@@ -1,0 +1,130 @@
+"""Find the groups of a sample that empty space parts from each other, by splitting it in two.
+
+Each part is split again until no split leaves a gap, as in Boley's (1998) principal direction
+divisive partitioning. Groups that touch are not found: they do a robust fit no harm.
+"""
+
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_least,
+    device_of,
+    first_largest,
+    namespace,
+    ones_where,
+    or_one,
+    within,
+)
+from sharpel_gpu.core.linalg.axes import axes_of
+from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.robust.standardize import StandardSample
+from sharpel_gpu.core.robust.two_means import two_means
+from sharpel_gpu.core.stats.quantiles import quantile_table, winsorized_rows
+
+
+def compressed(values: Array) -> Array:
+    """Draw in far cells. Clipping alone would heap a long tail up into what looks like a group."""
+    return 2 * namespace(values).asinh(within(values, SETTINGS.gross_residual) / 2)
+
+
+def _gaps_in_spreads(along: Array, sides: Array, weights: Array) -> Array:
+    """Measure each of c splits of (c, n) scores against the gap that it needs, which is one."""
+    from scipy.special import ndtri
+
+    xp, count, shares = namespace(along), along.shape[0], SETTINGS.edge_quantiles
+    levels = xp.asarray(list(shares), dtype=along.dtype, device=device_of(along))
+    counted = xp.concat([sides, 1 - sides]) * weights
+    edges = quantile_table(xp.concat([along, -along]), counted, levels)
+    near, whole = (
+        (edges[:, each] - edges[:, 0]) / float(ndtri(shares[each]) - ndtri(shares[0]))
+        for each in (1, 2)
+    )
+    spreads, sizes = xp.maximum(near, whole / 2), xp.sum(counted, axis=1)
+    fewer = xp.minimum(sizes[:count], sizes[count:])
+    least, of_all, of_fewer = SETTINGS.least_gap
+    needed = least + of_all / xp.sum(weights) + of_fewer / at_least(fewer, 1.0)
+    widths = at_least(spreads[:count] + spreads[count:], 1e-6) * needed
+    gaps = edges[:count, 0] + edges[count:, 0]
+    return gaps / widths * ones_where(fewer > SETTINGS.least_group_rows, gaps)
+
+
+def _whitened(rows: Array, weights: Array) -> tuple[Array, Array]:
+    """Return standard scores of (n, m) rows, shape (c, n), and the (c, m) map that gives them."""
+    xp, total = namespace(rows), float(namespace(rows).sum(weights))
+    size = min(SETTINGS.most_group_axes, max(round(total) // SETTINGS.rows_a_group_axis, 1))
+    rows = winsorized_rows(rows, weights, SETTINGS.group_radius_quantile)
+    mean, (directions, squares) = axes_of(rows, weights, size)
+    size = min(size, directions.shape[0])
+    spreads = xp.sqrt(squares[:size] / total)
+    axes = directions[:size, :] / or_one(spreads + 1e-6 * spreads[0])[:, None]
+    return axes @ (rows - mean).T, axes
+
+
+def _moments(values: Array, observed: Array, weights: Array) -> tuple[Array, Array]:
+    counts = or_one(weights @ observed)
+    mean = weights @ (values * observed) / counts
+    return mean, weights @ ((values - mean) * observed) ** 2 / counts
+
+
+def _lone_columns(sample: StandardSample, parts: Array, sides: tuple[Array, Array]) -> Array:
+    """Mark the columns that are constant on a side, and the one of the others with most part.
+
+    A split that rests on those alone comes from a code, an indicator or a change of units.
+    """
+    xp = namespace(parts)
+    exact = xp.asinh(sample.values)
+    constant = xp.minimum(*(_moments(exact, sample.observed, side)[1] for side in sides)) < 1e-20
+    return constant | (parts >= xp.max(parts * ones_where(~constant, parts)))
+
+
+def _is_coherent(sample: StandardSample, rows: Array, sides: tuple[Array, Array]) -> bool:
+    """Say whether the sides' means differ by more than those of rows that only scatter widely."""
+    xp = namespace(rows)
+    means, variances = zip(*(_moments(rows, sample.observed, side) for side in sides), strict=True)
+    by_chance = sum(
+        xp.sum(variance) / at_least(xp.sum(side) - 1, 1.0)
+        for variance, side in zip(variances, sides, strict=True)
+    )
+    return bool(xp.sum((means[0] - means[1]) ** 2) > SETTINGS.least_coherence * by_chance)
+
+
+def _halves(sample: StandardSample, cells: Array, part: Array) -> list[Array]:
+    """Split the rows that `part` marks with ones into two such parts, or into none."""
+    xp, weights = namespace(cells), sample.weights * part
+    if float(xp.sum(weights)) < 2 * SETTINGS.least_group_rows:
+        return []
+    rows = (cells - _moments(cells, sample.observed, weights)[0]) * sample.observed
+    # A row with many gaps lies between the groups.
+    filled = xp.sum(sample.observed, axis=1)
+    weights = weights * (filled / xp.max(filled * part)) ** 2
+    scores, axes = _whitened(rows, weights)
+    for _ in range(SETTINGS.most_split_tries):
+        splits = two_means(scores, weights)
+        gaps = _gaps_in_spreads(splits.directions @ scores, splits.sides, weights)
+        best = int(first_largest(gaps))
+        if float(gaps[best]) <= 1:
+            break
+        side = splits.sides[best, :]
+        sides = weights * side, weights * (1 - side)
+        parts = (splits.directions[best, :] @ axes) * (sides[0] @ rows)
+        rows = rows * ones_where(~_lone_columns(sample, parts, sides), rows)
+        scores, axes = _whitened(rows, weights)
+        along = (scores @ sides[0]) @ scores
+        gap = float(_gaps_in_spreads(along[None, :], side[None, :], weights)[0])
+        if gap > SETTINGS.confirming_gap and _is_coherent(sample, rows, sides):
+            return [part * side, part * (1 - side)]
+    return []
+
+
+def find_groups(sample: StandardSample) -> Array:
+    """Return a label for each row, an integer that its group alone has; shape (n,)."""
+    xp, cells = namespace(sample.values), compressed(sample.values)
+    waiting: list[Array] = [xp.ones_like(sample.weights)]
+    found: list[Array] = []
+    while waiting and len(found) + len(waiting) < SETTINGS.most_groups:
+        part = waiting.pop(0)
+        if halves := _halves(sample, cells, part):
+            waiting += halves
+        else:
+            found.append(part)
+    labels = sum(label * part for label, part in enumerate(found + waiting))
+    return xp.astype(labels, xp.int64)
