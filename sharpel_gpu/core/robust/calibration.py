@@ -86,10 +86,9 @@ def _allowing_for_tails(distances: Array, weights: Array, cutoff: float) -> floa
         float(quantiles(distances[None, :], near, share)[0])
         for share in (0.5, 0.75, outliers.LEVEL)
     )
-    if middle <= 1e-6 * quartile or middle == 0:
-        return cutoff
-    log_normal = middle * (quartile / middle) ** (outliers.NORMAL_QUANTILE / _NORMAL_QUARTILE)
-    return max(cutoff, min(log_normal, at_level * (1 + 1e-6)))
+    power, reach = SETTINGS.tail_power, outliers.NORMAL_QUANTILE / _NORMAL_QUARTILE
+    by_quartiles = (middle**power + reach * (quartile**power - middle**power)) ** (1 / power)
+    return max(cutoff, min(by_quartiles, at_level * (1 + 1e-6)))
 
 
 def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: Subspace) -> CalibratedMap:

@@ -21,6 +21,7 @@ class Cleaner(NamedTuple):
     """What cleans a row."""
 
     factors: FactorModel
+    widening: float  # of their noise
     groups: Groups | None
     view: View  # which finds a row's group
     origin: Array  # (m,): of the cleaned rows, which are in the factors' units
@@ -37,14 +38,16 @@ class Cleaned(NamedTuple):
 
 
 def _screened(
-    rows: Array, group: Array | None, cleaner: Cleaner
+    rows: Array, group: Array | None, cleaner: Cleaner, fitted: Array | None = None
 ) -> tuple[Array, Posterior, row_outliers.RowStatistics]:
-    xp, (model, groups, _, origin) = namespace(rows), cleaner
-    posterior = posterior_of(within.deviations_of(rows, groups, group), model)
+    xp, (model, widening, groups, _, origin) = namespace(rows), cleaner
+    posterior = posterior_of(within.deviations_of(rows, groups, group), model, None, fitted)
     cleaned = xp.where(
         posterior.trusted, rows, within.rows_of(posterior.predictions, groups, group)
     )
-    statistics = row_outliers.row_statistics(posterior, ones_where(~xp.isnan(rows), rows))
+    # A row's many cells average out the error in the noise, which one cell must allow for.
+    plain = posterior._replace(residuals=posterior.residuals * widening)
+    statistics = row_outliers.row_statistics(plain, ones_where(~xp.isnan(rows), rows))
     return (cleaned - origin) / model.unit, posterior, statistics
 
 
@@ -74,10 +77,10 @@ def clean(
     view: View,
 ) -> Cleaned:
     """Set the rows' limits on the sample, and clean the whole table by them."""
-    xp, (membership, groups) = namespace(drawn.rows), grouping
+    membership, groups = grouping
     origin = fit.model.center if groups is None else fit.model.center + groups.origins[0, :]
-    group, cleaner = membership and membership.group, Cleaner(fit.model, groups, view, origin)
-    sample, posterior, statistics = _screened(drawn.rows, group, cleaner)
+    group, cleaner = membership and membership.group, Cleaner(fit.model, fit.widening, groups, view, origin)
+    sample, posterior, statistics = _screened(drawn.rows, group, cleaner, fit.kept * drawn.with_copies)
     staying = within.stays(groups, group)
     counted = drawn.counted * staying * (1.0 if membership is None else membership.has_others)
     limits = row_outliers.row_limits(posterior, statistics, counted, fit.kept, grouped=fit.grouped)

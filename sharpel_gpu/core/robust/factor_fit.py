@@ -28,6 +28,7 @@ class FactorFit(NamedTuple):
     """A factor model, and the rows of the sample that it came from."""
 
     model: FactorModel
+    widening: float  # of its noise, for the few rows that it was measured on
     kept: Array  # (s,), ones and zeros
     grouped: bool  # as in `Iterate`
     n_iter: int
@@ -112,9 +113,10 @@ def fit_factors(problem: FitProblem, drawn: DrawnRows, n_factors: int | None) ->
         fit = _of_size(sample, max(size, 1), problem.tick)
     fit = _sharpened(sample, fit, units.least_if_exact, problem.tick)
     model = fit.model
+    wider = widening(model.n_rows, model.loadings.shape[0], model.screen.cutoff)
     model = model._replace(
         center=units.center + model.center * units.unit,
         unit=units.unit,
-        noise=model.noise * widening(model.n_rows, model.loadings.shape[0], model.screen.cutoff),
+        noise=model.noise * wider,
     )
-    return FactorFit(model, fit.kept, fit.grouped, fit.n_iter, fit.converged)
+    return FactorFit(model, wider, fit.kept, fit.grouped, fit.n_iter, fit.converged)

@@ -209,7 +209,7 @@ class Settings:
     #: A group stays if its scatter is within this factor of a kept one's, and it either holds this
     #: share, or lies within so many times the distance between kept groups. Spoiled, tests.
     like_scatter: float = 1.6
-    large_group_share: float = 0.35
+    large_group_share: float = 0.32
     like_distance: float = 1.5
 
     # cells/views.py
@@ -288,6 +288,7 @@ class Settings:
     group_prior_rows: float = 2.0
     #: Rows beyond so many normal cut-offs are no part of a tail. Real.
     gross_cutoffs: float = 5.0
+    tail_power: float = 1 / 3
 
     # fit.py
 
