@@ -1,8 +1,8 @@
 """Fix a robust model's outlier map, so that a flag is rare and its rate holds for new rows.
 
-Each cut-off starts from normal theory on the regular rows, as in ROBPCA. Real rows have longer tails,
-so it then rises to the level's own quantile of the distances d, but no further than a log-normal
-tail would carry it: exp(q₅₀ + 2.9·(q₇₅ − q₅₀)) in the quartiles of log d, which outliers leave alone.
+Each cut-off starts from normal theory on the regular rows, as in ROBPCA. Real rows have longer
+tails, so it then rises to the level's own quantile of all rows' distances, but no further than
+q₅₀ + 2.9·(q₇₅ − q₅₀), where the quartiles put that level. Outliers move those little.
 """
 
 from typing import NamedTuple
@@ -79,15 +79,12 @@ def _group_scales(distances: Array, membership: Membership, weights: Array) -> A
 
 
 def _allowing_for_tails(distances: Array, weights: Array, cutoff: float) -> float:
-    if cutoff == 0:
-        return cutoff
     near = weights * ones_where(distances <= SETTINGS.gross_cutoffs * cutoff, weights)
     middle, quartile, at_level = (
         float(quantiles(distances[None, :], near, share)[0])
         for share in (0.5, 0.75, outliers.LEVEL)
     )
-    power, reach = SETTINGS.tail_power, outliers.NORMAL_QUANTILE / _NORMAL_QUARTILE
-    by_quartiles = (middle**power + reach * (quartile**power - middle**power)) ** (1 / power)
+    by_quartiles = middle + (quartile - middle) * outliers.NORMAL_QUANTILE / _NORMAL_QUARTILE
     return max(cutoff, min(by_quartiles, at_level * (1 + 1e-6)))
 
 

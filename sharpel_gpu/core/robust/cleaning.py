@@ -79,8 +79,13 @@ def clean(
     """Set the rows' limits on the sample, and clean the whole table by them."""
     membership, groups = grouping
     origin = fit.model.center if groups is None else fit.model.center + groups.origins[0, :]
-    group, cleaner = membership and membership.group, Cleaner(fit.model, fit.widening, groups, view, origin)
-    sample, posterior, statistics = _screened(drawn.rows, group, cleaner, fit.kept * drawn.with_copies)
+    group, cleaner = (
+        membership and membership.group,
+        Cleaner(fit.model, fit.widening, groups, view, origin),
+    )
+    sample, posterior, statistics = _screened(
+        drawn.rows, group, cleaner, fit.kept * drawn.with_copies
+    )
     staying = within.stays(groups, group)
     counted = drawn.counted * staying * (1.0 if membership is None else membership.has_others)
     limits = row_outliers.row_limits(posterior, statistics, counted, fit.kept, grouped=fit.grouped)

@@ -204,6 +204,8 @@ class Settings:
 
     # groups/majority.py
 
+    #: Beside a group of this share, all others are left out. Spoiled, real.
+    clear_majority: float = 0.75
     #: Groups all stay if the fit keeps less than this share of the rows: there is no majority.
     least_majority: float = 0.58
     #: A group stays if its scatter is within this factor of a kept one's, and it either holds this
@@ -287,8 +289,7 @@ class Settings:
     #: In rows: how far a group's own scale is drawn towards the usual one. Real.
     group_prior_rows: float = 2.0
     #: Rows beyond so many normal cut-offs are no part of a tail. Real.
-    gross_cutoffs: float = 5.0
-    tail_power: float = 1 / 3
+    gross_cutoffs: float = 10.0
 
     # fit.py
 

@@ -15,6 +15,7 @@ from sharpel_gpu.core.robust.factor_fit import FactorFit, fit_factors
 from sharpel_gpu.core.robust.groups.majority import group_scatters, staying_groups
 from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
+from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import standardized, units_of
 
 
@@ -76,13 +77,11 @@ def fit_within_groups(
     xp, earlier = namespace(centers), 0
     stay = membership.sizes > 0
     if problem.labels is None and not problem.keep_groups:
+        stay = membership.sizes >= SETTINGS.clear_majority * drawn.worth
+    if not count_true(stay):
         plain = fit_factors(problem, drawn, n_factors)
         sample = drawn.in_units(units_of(drawn.summary, drawn.precision, comparable=False))
         stay, earlier = staying_groups(sample, membership, plain.kept), plain.n_iter
-        if count_true(stay) == 1:
-            groups = _groups(drawn, membership, centers, stay)
-            model = plain.model._replace(center=plain.model.center - groups.origins[0, :])
-            return plain._replace(model=model), groups
     groups = _groups(drawn, membership, centers, stay)
     within = drawn._replace(
         rows=deviations_of(drawn.rows, groups, membership.group),
