@@ -12,7 +12,9 @@ from benchmarks.spoiling import spoiled
 from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu._support.arrays import device_of, to_numpy
 
-pytestmark = pytest.mark.filterwarnings("ignore:The outlier map flags")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The outlier map flags", "ignore:A group of", "ignore:.* falls into two parts"
+)
 
 
 def dirty(n=90, m=7):

@@ -45,8 +45,8 @@ def _screened(
     cleaned = xp.where(
         posterior.trusted, rows, within.rows_of(posterior.predictions, groups, group)
     )
-    # A row's many cells average out the error in the noise, which one cell must allow for.
-    plain = posterior._replace(residuals=posterior.residuals * widening)
+    # A row's many cells average out much of the error in the noise, which one cell must allow for.
+    plain = posterior._replace(residuals=posterior.residuals * widening**0.5)
     statistics = row_outliers.row_statistics(plain, ones_where(~xp.isnan(rows), rows))
     return (cleaned - origin) / model.unit, posterior, statistics
 

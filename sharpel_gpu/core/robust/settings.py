@@ -226,8 +226,12 @@ class Settings:
     least_view_iterations: int = 3
     most_view_iterations: int = 80
     view_tolerance: float = 0.25
+    #: With many gaps it goes on until about this share of the fills' first error is left. Tests.
+    settled_fills: float = 0.01
     #: A column's tail is measured at this quantile, which 5% of wrong cells move little. Real.
     tail_quantile: float = 0.935
+    #: That is at most so many times the same quantile without the far cells that fail. Real.
+    most_tail_ratio: float = 1.4
     #: Residuals are never judged on a much smaller scale than the model gives them, for that
     #: scale would not hold where a cell that they depend on is missing. Real.
     least_scale: float = 0.9

@@ -12,7 +12,9 @@ from benchmarks.datasets import low_rank
 from benchmarks.spoiling import error_ratio, spoiled
 from sharpel_gpu import RobustPCA
 
-pytestmark = pytest.mark.filterwarnings("ignore:The outlier map flags")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The outlier map flags", "ignore:A group of", "ignore:.* falls into two parts"
+)
 
 
 def ratio_of(pca, clean):

@@ -10,6 +10,7 @@ With q = m − 1 that is the full covariance matrix. The errors, the cells to tr
 turn; q by an information criterion.
 """
 
+import math
 from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
@@ -83,22 +84,27 @@ def image_factors(
     return FactorModel(mean * errors, ones, loadings * errors, noise, total, SETTINGS.screen)
 
 
-def _spreads(residuals: Array, usual: Array, weights: Array, *, has_tails: bool) -> Array:
-    """Return each column's spread of residuals. With tails, it reaches their upper quantile."""
+def _spreads(residuals: Array, usual: Array, near: Array | None, weights: Array) -> Array:
+    """Return each column's spread of residuals; all arrays but the weights have shape (n, m).
+
+    With tails it reaches their upper quantile. But many wrong cells must not pass for a tail, so it
+    stays within a multiple of that quantile among the `near` cells.
+    """
     from scipy.special import ndtri
 
     xp, level = namespace(usual), SETTINGS.tail_quantile
 
-    def for_columns(columns: Array, present: Array) -> Arrays:
+    def for_columns(columns: Array, present: Array, inner: Array | None) -> Arrays:
         sizes, counts = xp.abs(transposed(columns.T)), transposed(present.T) * weights
         spreads = scales(sizes, counts)
-        if has_tails:
-            upper = quantiles(sizes, counts, level) / float(ndtri((1 + level) / 2))
-            spreads = xp.maximum(spreads, upper)
-        return (spreads,)
+        if inner is None:
+            return (spreads,)
+        most = SETTINGS.most_tail_ratio * quantiles(sizes, counts * transposed(inner.T), level)
+        upper = xp.minimum(quantiles(sizes, counts, level), most)
+        return (xp.maximum(spreads, upper / float(ndtri((1 + level) / 2))),)
 
     wider = widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff)
-    return by_rows(for_columns, residuals.T, usual.T)[0] * wider
+    return by_rows(for_columns, residuals.T, usual.T, None if near is None else near.T)[0] * wider
 
 
 def _cleaned(cells: Array, weights: Array, posterior: Posterior, model: FactorModel) -> Arrays:
@@ -110,6 +116,14 @@ def _cleaned(cells: Array, weights: Array, posterior: Posterior, model: FactorMo
     precisions = squares / or_one((cleaned - posterior.predictions) ** 2)
     ratios = weights @ (squares * precisions) / or_one(weights @ precisions)
     return cleaned, xp.sqrt(ratios) * prediction_errors(model)
+
+
+def _least_iterations(sample: StandardSample) -> float:
+    """Return how long the fills take to settle: their error falls by the share that is missing."""
+    xp, weights = namespace(sample.weights), sample.weights
+    missing = 1 - float(xp.min(weights @ sample.observed) / xp.sum(weights))
+    needed = math.log(SETTINGS.settled_fills) / math.log(min(max(missing, 0.01), 0.9))
+    return max(SETTINGS.least_view_iterations, needed)
 
 
 def _about_groups(
@@ -146,6 +160,7 @@ def fit_view(
     trusted = xp.abs(cells) <= SETTINGS.reject
     cleaned = sample.values * ones_where(trusted, weights)
     errors = spreads = level = xp.ones_like(units.unit)
+    least = _least_iterations(sample)
     for count in range(1, SETTINGS.most_view_iterations + 1):
         if membership is not None:  # Means, since medians would break an exact rule.
             means = membership.means(cleaned)
@@ -161,14 +176,17 @@ def fit_view(
         )
         trusted, residuals = found.trusted, found.residuals
         usual = sample.observed * ones_where(trusted | ~far, weights)
-        spreads = _spreads(residuals, usual, weights, has_tails=has_tails) * modelled
+        near = (
+            ones_where(trusted | (xp.abs(cells) <= SETTINGS.reject), usual) if has_tails else None
+        )
+        spreads = _spreads(residuals, usual, near, weights) * modelled
         if count_true(model.noise > fine.noise):
             found = posterior_of(cells, fine, trusted, sample.with_copies, steps=0)
         cleaned, measured = _cleaned(cells, weights, found, fine)
         errors = xp.maximum(measured, units.least_if_exact)
         earlier, level = level, xp.log(at_least(measured, SETTINGS.negligible_noise))
         converged = float(xp.max(earlier - level)) < SETTINGS.view_tolerance
-        if converged and count >= SETTINGS.least_view_iterations:
+        if converged and count >= least:
             break
     model = model._replace(center=units.center + model.center * units.unit, unit=units.unit)
     scale = at_least(spreads / modelled, SETTINGS.least_scale)

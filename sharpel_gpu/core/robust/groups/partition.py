@@ -66,14 +66,16 @@ def _moments(values: Array, observed: Array, weights: Array) -> tuple[Array, Arr
 
 
 def _lone_columns(sample: StandardSample, parts: Array, sides: tuple[Array, Array]) -> Array:
-    """Mark the columns that are constant on a side, and the one of the others with most part.
+    """Mark the columns that are constant or missing on a side, and the next with most part.
 
-    A split that rests on those alone comes from a code, an indicator or a change of units.
+    A split that rests on those alone comes from a code, an indicator, gaps or a change of units.
     """
     xp = namespace(parts)
     exact = xp.asinh(sample.values)
     constant = xp.minimum(*(_moments(exact, sample.observed, side)[1] for side in sides)) < 1e-20
-    return constant | (parts >= xp.max(parts * ones_where(~constant, parts)))
+    one, other = (side @ sample.observed / xp.sum(side) for side in sides)
+    lone = constant | (one > 2 * other) | (other > 2 * one)
+    return lone | (parts >= xp.max(parts * ones_where(~lone, parts)))
 
 
 def _is_coherent(sample: StandardSample, rows: Array, sides: tuple[Array, Array]) -> bool:
