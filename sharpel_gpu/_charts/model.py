@@ -24,6 +24,7 @@ class MappedRows:
     score_cutoff: float
     orthogonal_cutoff: float
     is_outlier: np.ndarray  # (n,)
+    group: np.ndarray  # (n,): from 0 in a group that the fit left out, and else −1
 
     def worst_first(self) -> np.ndarray:
         """Return the positions of all rows, from the most outlying to the least."""
@@ -35,7 +36,7 @@ def mapped_rows(model: Model, X: Array) -> MappedRows:
     found = model.outlier_map(X)
     distances = host(found.score_distance), host(found.orthogonal_distance)
     cutoffs = float(found.score_cutoff), float(found.orthogonal_cutoff)
-    return MappedRows(*distances, *cutoffs, host(found.is_outlier))
+    return MappedRows(*distances, *cutoffs, host(found.is_outlier), host(found.group))
 
 
 def host(array: Array) -> np.ndarray:
@@ -58,6 +59,12 @@ def outlyingness(found: Any) -> np.ndarray:
 def is_robust(model: Model) -> bool:
     """Tell a `RobustPCA` from a `SharpElPCA`."""
     return hasattr(model, "cell_map")
+
+
+def leaves_groups_out(model: Model) -> bool:
+    """Say whether the fit found a group that lies apart, and kept it out of the components."""
+    numbers = getattr(model, "_group_left_out", None)
+    return numbers is not None and bool((host(numbers) >= 0).any())
 
 
 def shares(model: Any) -> np.ndarray:

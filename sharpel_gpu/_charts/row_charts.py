@@ -1,6 +1,7 @@
 """Charts with a dot or a curve for each row."""
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 
@@ -26,6 +27,7 @@ from sharpel_gpu._charts.model import MappedRows
 
 _MOST_NAMED = 6
 _MOST_ARROWS = 12
+_APART_COLOURS = [colour for colour in PALETTE if colour not in (BLUE, RED)]
 CURVE_COLOURS = (RED, BLUE, GREEN, PALETTE[3], PALETTE[1])
 
 
@@ -123,14 +125,26 @@ def _dots(x: np.ndarray, y: np.ndarray, rows: MappedRows, groups: list[Group] | 
         positions = np.flatnonzero(chosen & ~np.isnan(x) & ~np.isnan(y))
         return Dots(x[positions], y[positions], colour, label, shape, positions)
 
-    flagged = rows.is_outlier
+    is_apart = rows.group >= 0
+    regular, flagged = ~rows.is_outlier & ~is_apart, rows.is_outlier & ~is_apart
     if groups is None:
-        return [of(~flagged, BLUE, "regular"), of(flagged, RED, "outlier", "triangle")]
-    return [
-        *(of(group.members & ~flagged, group.colour, group.name) for group in groups),
-        *(of(group.members & flagged, group.colour, "", "triangle") for group in groups),
-        of(np.zeros_like(flagged), INK, "outlier", "triangle"),  # for the legend
-    ]
+        apart = zip(np.unique(rows.group[is_apart]).tolist(), cycle(_APART_COLOURS))
+        return [
+            of(regular, BLUE, "regular"),
+            *(
+                of(rows.group == g, colour, f"group {g + 1}, left out", "diamond")
+                for g, colour in apart
+            ),
+            of(flagged, RED, "outlier", "triangle"),
+        ]
+    kinds = [(flagged, "outlier", "triangle")]
+    if is_apart.any():
+        kinds.append((is_apart, "group left out", "diamond"))
+    dots = [of(group.members & regular, group.colour, group.name) for group in groups]
+    for chosen, label, shape in kinds:
+        dots += [of(group.members & chosen, group.colour, "", shape) for group in groups]
+        dots.append(of(np.zeros_like(chosen), INK, label, shape))  # for the legend
+    return dots
 
 
 def _name_extremes(

@@ -20,6 +20,8 @@ class RobustDetector(OutlierMixin, RobustWrapper):
     ----------
     level : float, default=0.975
         The share of regular rows that each of the outlier map's two cut-offs should hold.
+    keep_groups : bool, default=False
+        Take a minority that lies apart as a group for regular rows, and not for outliers.
     device, n_threads, verbose
         As in `RobustPCA`.
 
@@ -48,16 +50,18 @@ class RobustDetector(OutlierMixin, RobustWrapper):
         self,
         level: float = 0.975,
         *,
+        keep_groups: bool = False,
         device: str = "auto",
         n_threads: int | None = None,
         verbose: bool = False,
     ) -> None:
         self.level = level
+        self.keep_groups = keep_groups
         self.device = device
         self.n_threads = n_threads
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Learn what the regular rows are like.
 
         Parameters
@@ -66,13 +70,15 @@ class RobustDetector(OutlierMixin, RobustWrapper):
             May hold outliers. NaN marks a gap.
         y : ignored
         sample_weight : array-like of shape (n,), optional
+        groups : array-like of shape (n,), optional
+            A label for each row, as in `RobustPCA.fit`. Later calls take none.
 
         Returns
         -------
         self
         """
         options.check_level(self.level)
-        self._fit_estimator(X, sample_weight=sample_weight)
+        self._fit_estimator(X, sample_weight=sample_weight, groups=groups)
         self.offset_ = -1.0
         return self
 

@@ -58,7 +58,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustWrapper):
         self.n_threads = n_threads
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Learn how the columns go together.
 
         Parameters
@@ -67,6 +67,8 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustWrapper):
             NaN marks a gap. A column that has nothing else draws a warning, and is filled with 0.
         y : ignored
         sample_weight : array-like of shape (n,), optional
+        groups : array-like of shape (n,), optional
+            A label for each row, as in `RobustPCA.fit`. Later calls take none.
 
         Returns
         -------
@@ -76,7 +78,7 @@ class RobustImputer(OneToOneFeatureMixin, TransformerMixin, RobustWrapper):
         numeric = dressing.measured_columns(X)
         numbers = X if numeric is None else dressing.some_columns(X, numeric)
         with about_cells_alone():
-            self._fit_estimator(numbers, sample_weight=sample_weight)
+            self._fit_estimator(numbers, sample_weight=sample_weight, groups=groups)
         self._numeric = numeric
         if numeric is not None:
             validate_data(self, X, skip_check_array=True)

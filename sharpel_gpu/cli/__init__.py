@@ -27,6 +27,7 @@ def main() -> None:
 @flags.output("sharpel-fit")
 @flags.no_report
 @flags.color
+@flags.groups
 @flags.column_choice
 @flags.reading
 @flags.missing
@@ -74,6 +75,7 @@ def transform(**given: Any) -> None:
 @flags.output("sharpel-clean")
 @flags.cleaning
 @flags.no_report
+@flags.groups
 @flags.column_choice
 @flags.reading
 @flags.computing

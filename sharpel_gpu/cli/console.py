@@ -19,6 +19,7 @@ _AS_FLAGS = {
     r"(?:SharpElPCA\()?\b(device|refine|missing|projection)=\"([\w:]+)\"\)?": r"--\1 \2",
     r"\b(scale|center|screen)=True": r"--\1",
     r"\b(scale|center|screen)=False": r"--no-\1",
+    r"(?:pass )?keep_groups=True(?: \(--keep-groups[^)]*\))?": "add --keep-groups",
     r"\bpenalty=(?=\d)": "--penalty ",
     r"\bmax_nonzero(?:=|\b( ))": "--max-nonzero ",
     r"\bn_components=None": "-k all",

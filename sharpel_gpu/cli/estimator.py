@@ -1,5 +1,6 @@
 """Make the estimator that the flags ask for, and refuse what does not suit it."""
 
+import warnings
 from typing import Any
 
 import click
@@ -11,10 +12,11 @@ from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu._estimator import load_model
 from sharpel_gpu._execution.devices import requested_gpu
 from sharpel_gpu._input.options import check_cutoff
+from sharpel_gpu._support.messages import quoted
 from sharpel_gpu.cli.patience import announce_long_fit
 from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import naming_rows
-from sharpel_gpu.cli.wording import counted
+from sharpel_gpu.cli.wording import counted, row_spans
 from sharpel_gpu.core.robust.maps import CUTOFF
 
 Flags = dict[str, Any]
@@ -31,6 +33,8 @@ def from_flags(given: Flags, verbose: bool) -> Model:
     foreign = _typed(given, other().get_params().keys() - own - {"missing"})
     if given["components"] == "auto" and not given["robust"]:
         foreign.append("-k auto")
+    if given["groups"] and not given["robust"]:
+        foreign.append("--groups")
     if foreign:
         does = "does" if len(foreign) == 1 else "do"
         place = (
@@ -53,7 +57,7 @@ def for_cleaning(given: Flags, verbose: bool) -> RobustPCA:
     if given["model"] is None:
         placement = {name: given[name] for name in ("device", "n_threads")}
         return RobustPCA("auto", scale=True, verbose=verbose, **placement)
-    if of_fit := _typed(given, {"columns", "weights", "log", "groups", "keep_groups", "scheduler"}):
+    if of_fit := _typed(given, {"columns", "weights", "log", "groups", "scheduler"}):
         raise ValueError(f"{', '.join(of_fit)} would shape a new fit, and --model makes none.")
     model = load_model(given["model"])
     if not isinstance(model, RobustPCA):
@@ -108,9 +112,28 @@ def fit(model: Model, table: NamedTable, chunks: Any, components: int | float | 
     values = (
         pd.DataFrame(table.values, columns=table.columns, copy=False) if chunks is None else chunks
     )
+    known = {} if table.groups is None else {"groups": _group_codes(table, table.groups)}
     with naming_rows(table):
-        model.fit(values, sample_weight=table.weights)
+        model.fit(values, sample_weight=table.weights, **known)
     model.feature_names_in_ = np.array(table.columns, dtype=object)
+
+
+def _group_codes(table: NamedTable, column: str) -> np.ndarray:
+    """Return a number for each row's group. Rows with an empty label form one more."""
+    codes, labels = pd.factorize(table.labels[column].to_pandas())
+    if len(labels) > max(1, 0.9 * table.n_rows):
+        raise ValueError(
+            f"--groups: {quoted(column)} has {len(labels):,} different values in "
+            f"{counted(table.n_rows, 'row')}, so it names no groups. To name the rows, use --label."
+        )
+    if "" in labels:
+        rows = np.asarray(table.row_numbers)[codes == labels.get_loc("")]
+        warnings.warn(
+            f"Column {quoted(column)} is empty in {row_spans(rows).text}, which were taken for one "
+            "more group.",
+            stacklevel=1,
+        )
+    return codes
 
 
 def _component_count(

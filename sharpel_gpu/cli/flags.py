@@ -129,6 +129,13 @@ cleaning = _together(
     ),
 )
 
+groups = click.option(
+    "--groups",
+    metavar="COLUMN",
+    help="Column that names each row's group. A robust fit keeps them all, and judges each row "
+    "within its own.",
+)
+
 column_choice = _together(
     _columns("--columns", "Analyse only these columns."),
     click.option("--weights", metavar="COLUMN", help="Column that holds each row's weight."),
@@ -204,6 +211,11 @@ model = _together(
         help="Divide each column by its spread; use it when units differ.  [default: no-scale]",
     ),
     click.option("--whiten", is_flag=True, help="With --robust: give the scores unit variance."),
+    click.option(
+        "--keep-groups",
+        is_flag=True,
+        help="With --robust: keep a small group that lies apart in the components.",
+    ),
     click.option(
         "--center/--no-center",
         default=True,

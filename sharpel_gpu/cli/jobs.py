@@ -216,9 +216,8 @@ def _write_model(
     _save(model, paths["model.npz"])
     write_loadings(paths["loadings.csv"], table.columns, model.components_)
     if "report.html" in paths:
-        write_report(
-            paths["report.html"], model, table, findings, cautions, experiment, table.color
-        )
+        color = table.color or table.groups
+        write_report(paths["report.html"], model, table, findings, cautions, experiment, color)
 
 
 def _announce(given: Flags, files: list[str], text: list[str], record: Flags) -> None:

@@ -52,9 +52,11 @@ class ScoreWriter:
 
     FINDINGS = ("score_distance", "orthogonal_distance", "is_outlier")
 
-    def __init__(self, file: IO[bytes], table: NamedTable, n_components: int) -> None:
-        self._file, self._table = file, table
-        results = [*component_names(n_components), *self.FINDINGS]
+    def __init__(
+        self, file: IO[bytes], table: NamedTable, n_components: int, has_groups: bool
+    ) -> None:
+        self._file, self._table, self._has_groups = file, table, has_groups
+        results = [*component_names(n_components), *self.FINDINGS, *["left_out_group"] * has_groups]
         # If a label has the name of a result, it is the label that is renamed.
         labels = distinct(["row", *results, *table.labels])[1 + len(results) :]
         write_header(file, ["row", *labels, *results], list(table.labels.values()))
@@ -64,6 +66,8 @@ class ScoreWriter:
         rows = slice(start, start + len(scores))
         labels = [_inert(cells[rows]) for cells in self._table.labels.values()]
         findings = [getattr(found, name) for name in self.FINDINGS]
+        if self._has_groups:
+            findings.append(pa.array(found.group + 1, mask=found.group < 0))
         numbers = np.asarray(self._table.row_numbers[rows])
         write_rows(self._file, [numbers, *labels, *scores.T, *findings])
 

@@ -1,6 +1,7 @@
 """Score a table block by block, writing each out and keeping only what the report shows."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
@@ -9,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from sharpel_gpu._charts.model import Model, for_plain_arrays, outlyingness
+from sharpel_gpu._charts.model import Model, for_plain_arrays, leaves_groups_out, outlyingness
 from sharpel_gpu._support.errors import RowWarning
 from sharpel_gpu.cli.memory import working_cells
 from sharpel_gpu.cli.outputs import CellWriter, FlaggedCells, ScoreWriter
@@ -20,6 +21,8 @@ from sharpel_gpu.cli.wording import row_spans
 _MOST_BLOCK_ROWS = 100_000
 # Enough for the report to plot every outlier that a sample of the rows would be likely to miss.
 _MOST_KEPT = 200
+MOST_LISTED = 20
+_MOST_NAMED_OF_GROUP, _MOST_LISTED_OF_GROUP = 5, 3
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,15 @@ class Outlier:
     score_distance: float
     orthogonal_distance: float
     times_cutoff: float
+    group: int = -1  # from 0 in a group that the fit left out, and else −1
+
+
+@dataclass
+class LeftOutGroup:
+    """Rows that lie apart together."""
+
+    n_rows: int = 0
+    first: list[int] = field(default_factory=list)  # the positions of some
 
 
 @dataclass(frozen=True)
@@ -55,6 +67,18 @@ class Findings:
     orthogonal_cutoff: float
     n_cells: int | None = None  # None if the model does not judge cells
     worst_cells: list[Cell] = field(default_factory=list)
+    groups: dict[int, LeftOutGroup] = field(default_factory=dict)
+
+    @property
+    def listed(self) -> list[Outlier]:
+        """The rows for the report's list: so few of each group that they hide no stray row."""
+        counts: Counter[int] = Counter()
+        kept = []
+        for outlier in self.worst:
+            counts[outlier.group] += 1
+            if outlier.group < 0 or counts[outlier.group] <= _MOST_LISTED_OF_GROUP:
+                kept.append(outlier)
+        return kept[:MOST_LISTED]
 
 
 @contextmanager
@@ -86,10 +110,11 @@ def score(
     n_outliers = n_cells = 0
     worst: list[Outlier] = []
     worst_cells: list[Cell] = []
+    groups: dict[int, LeftOutGroup] = {}
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar("Scoring", table.n_rows, progress))
         file = stack.enter_context(paths["scores.csv"].open("wb"))
-        writer = ScoreWriter(file, table, model.n_components_)
+        writer = ScoreWriter(file, table, model.n_components_, leaves_groups_out(model))
         if judges_cells:
             cell_writer = CellWriter(stack.enter_context(paths["cells.csv"].open("wb")), table)
         for start in range(0, table.n_rows, step):
@@ -99,8 +124,8 @@ def score(
                 cells = _flagged_cells(model, rows, table, start) if judges_cells else None
             writer.write(start, scores, found)
             n_outliers += int(found.is_outlier.sum())
-            worst += _worst(table, start, found)
-            worst = sorted(worst, key=lambda outlier: -outlier.times_cutoff)[:_MOST_KEPT]
+            worst = _worst(worst, table, start, found)
+            _count_groups(groups, start, found.group)
             if cells is not None:
                 cell_writer.write(cells)
                 n_cells += len(cells.row)
@@ -108,7 +133,17 @@ def score(
             bar.update(len(scores))
     _caution_about_thin_rows(table, model.n_components_)
     cutoffs = float(found.score_cutoff), float(found.orthogonal_cutoff)
-    return Findings(n_outliers, worst, *cutoffs, n_cells if judges_cells else None, worst_cells)
+    cell_count = n_cells if judges_cells else None
+    return Findings(
+        n_outliers, worst, *cutoffs, cell_count, worst_cells, dict(sorted(groups.items()))
+    )
+
+
+def _count_groups(groups: dict[int, LeftOutGroup], start: int, numbers: np.ndarray) -> None:
+    for number in np.unique(numbers[numbers >= 0]).tolist():
+        group, rows = groups.setdefault(number, LeftOutGroup()), np.flatnonzero(numbers == number)
+        group.n_rows += len(rows)
+        group.first += (start + rows[: _MOST_NAMED_OF_GROUP - len(group.first)]).tolist()
 
 
 def _caution_about_thin_rows(table: NamedTable, n_components: int) -> None:
@@ -130,8 +165,9 @@ def _caution_about_thin_rows(table: NamedTable, n_components: int) -> None:
 
 def _score_block(model: Model, rows: Any) -> tuple[np.ndarray, Any]:
     scores, found = model.transform(rows), model.outlier_map(rows)
-    scores, *computed = _computed(scores, *(getattr(found, name) for name in ScoreWriter.FINDINGS))
-    return scores, replace(found, **dict(zip(ScoreWriter.FINDINGS, computed, strict=True)))
+    names = (*ScoreWriter.FINDINGS, "group")
+    scores, *computed = _computed(scores, *(getattr(found, name) for name in names))
+    return scores, replace(found, **dict(zip(names, computed, strict=True)))
 
 
 def _computed(*arrays: Any) -> tuple[Any, ...]:
@@ -159,18 +195,23 @@ def _worst_cells(so_far: list[Cell], cells: FlaggedCells, columns: list[str]) ->
     return sorted(so_far + found, key=lambda cell: -abs(cell.residual))[:_MOST_KEPT]
 
 
-def _worst(table: NamedTable, start: int, found: Any) -> list[Outlier]:
-    excess = outlyingness(found)
-    flagged = np.flatnonzero(found.is_outlier)
-    flagged = flagged[np.argsort(-excess[flagged], kind="stable")[:_MOST_KEPT]]
-    return [
-        Outlier(
-            start + i,
-            int(table.row_numbers[start + i]),
-            label,
-            float(found.score_distance[i]),
-            float(found.orthogonal_distance[i]),
-            float(excess[i]),
-        )
-        for i, label in zip(flagged.tolist(), table.row_labels(start + flagged), strict=True)
-    ]
+def _worst(so_far: list[Outlier], table: NamedTable, start: int, found: Any) -> list[Outlier]:
+    """Return the most outlying rows of each left-out group and of the rest, worst first."""
+    excess, kept = outlyingness(found), []
+    for group in {*np.unique(found.group).tolist(), *(outlier.group for outlier in so_far)}:
+        flagged = np.flatnonzero(found.is_outlier & (found.group == group))
+        flagged = flagged[np.argsort(-excess[flagged], kind="stable")[:_MOST_KEPT]]
+        own = [outlier for outlier in so_far if outlier.group == group] + [
+            Outlier(
+                start + i,
+                int(table.row_numbers[start + i]),
+                label,
+                float(found.score_distance[i]),
+                float(found.orthogonal_distance[i]),
+                float(excess[i]),
+                group,
+            )
+            for i, label in zip(flagged.tolist(), table.row_labels(start + flagged), strict=True)
+        ]
+        kept += sorted(own, key=lambda outlier: -outlier.times_cutoff)[:_MOST_KEPT]
+    return sorted(kept, key=lambda outlier: -outlier.times_cutoff)

@@ -13,12 +13,11 @@ from sharpel_gpu._charts.model import Model, is_robust, shares
 from sharpel_gpu._support.messages import listed, printable, quoted
 from sharpel_gpu.cli.cleaning.log import FIELDS, ChangeLog
 from sharpel_gpu.cli.reading import NamedTable
-from sharpel_gpu.cli.scoring import Findings
+from sharpel_gpu.cli.scoring import MOST_LISTED, Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded
 
 _MOST_COMPONENTS = 8
 _MOST_ROWS = 5
-MOST_LISTED_OUTLIERS = 20
 # Less than this between two shares is not worth a paragraph.
 _NOTABLY_LARGER = 0.005
 
@@ -101,7 +100,12 @@ def caution_about_order(model: Model, table: NamedTable) -> None:
 def outliers_text(table: NamedTable, findings: Findings) -> list[str]:
     """Return the count of outlying rows, and of flagged cells, with a line for the worst."""
     cells = [] if findings.n_cells is None else ["", *_cells_text(table, findings)]
-    return _rows_text(table, findings) + cells
+    groups = [
+        f"Group {number + 1}, of {counted(group.n_rows, 'row')}, lies apart and was left out; "
+        "scores.csv marks its rows."
+        for number, group in findings.groups.items()
+    ]
+    return _rows_text(table, findings) + groups + cells
 
 
 def _cells_text(table: NamedTable, findings: Findings) -> list[str]:
@@ -153,7 +157,7 @@ def changes_text(table: NamedTable, log: ChangeLog) -> list[str]:
 
 def changes_json(table: NamedTable, log: ChangeLog) -> dict[str, Any]:
     """Return what `clean --json` prints."""
-    worst = log.worst[:MOST_LISTED_OUTLIERS]
+    worst = log.worst[:MOST_LISTED]
     record = {
         "n_rows": table.n_rows,
         "columns": table.columns,
@@ -198,13 +202,17 @@ def as_json(model: Model, table: NamedTable, findings: Findings) -> dict[str, An
         "n_outliers": findings.n_outliers,
         "most_outlying": [
             {name: getattr(outlier, name) for name in fields}
-            for outlier in findings.worst[:MOST_LISTED_OUTLIERS]
+            for outlier in findings.worst[:MOST_LISTED]
         ],
     }
     if findings.n_cells is not None:
-        cells = map(asdict, findings.worst_cells[:MOST_LISTED_OUTLIERS])
+        cells = map(asdict, findings.worst_cells[:MOST_LISTED])
         record["n_flagged_cells"] = findings.n_cells
         record["most_outlying_cells"] = list(cells)
+        record["left_out_groups"] = [
+            {"n_rows": group.n_rows, "first_rows": [int(table.row_numbers[i]) for i in group.first]}
+            for group in findings.groups.values()
+        ]
     return _finite(record)
 
 

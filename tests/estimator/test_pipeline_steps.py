@@ -137,10 +137,21 @@ def test_cross_validation_goes_on_past_an_empty_column(clean):
         assert cross_val_score(pipeline, X, clean[:, 0], cv=KFold(3)).min() > 0.9
 
 
+def test_a_group_apart_is_flagged_unless_it_is_kept_or_known(clean):
+    X, labels = clean.copy(), np.arange(120) < 15
+    X[labels] += [9, -9, 9, 9, -9, 9, -9]
+    with pytest.warns(UserWarning, match="keep_groups"):
+        assert (RobustDetector().fit_predict(X)[labels] == -1).all()
+    assert (RobustDetector(keep_groups=True).fit_predict(X)[labels] == 1).mean() > 0.7
+    assert (RobustDetector().fit_predict(X, groups=labels)[labels] == 1).mean() > 0.7
+    for known in ({}, {"groups": labels}):
+        assert_array_equal(RobustImputer(CUTOFF).fit_transform(X, **known), X)
+
+
 @pytest.mark.parametrize("level", [0.9, 0.999])
 def test_the_detector_gives_the_outlier_maps_verdict(clean, rng, level):
     X = clean * 10.0 ** np.arange(7)
-    X[:5] += rng.choice([-3, 3], (5, 7)) * 10.0 ** np.arange(7)
+    X[:5] += rng.normal(0, 3, (5, 7)) * 10.0 ** np.arange(7)
     X[5, 2], X[6, 3] = 1e300, np.nan
     detector = RobustDetector(level)
     verdicts, scores = detector.fit_predict(X), detector.score_samples(X)

@@ -12,7 +12,7 @@ from sharpel_gpu._charts.component_charts import MOST_PEAKS
 from sharpel_gpu._charts.model import Model, is_robust, measure, shares
 from sharpel_gpu.cli import summary
 from sharpel_gpu.cli.reading import NamedTable
-from sharpel_gpu.cli.report import why
+from sharpel_gpu.cli.report import apart, why
 from sharpel_gpu.cli.report.comparison import compare
 from sharpel_gpu.cli.report.figures import choose_charts
 from sharpel_gpu.cli.report.markup import chart_html
@@ -65,7 +65,7 @@ def _content(
     compared = draw_sample(table, findings)
     comparison = compare(model, compared)
 
-    listed = findings.worst[: summary.MOST_LISTED_OUTLIERS]
+    listed = findings.listed
     first = np.searchsorted(shown.sample.positions, [outlier.position for outlier in listed])
     others = shown.rows.worst_first()
     # The cell map also looks among the other rows, whose wrong cells need not make them outliers.
@@ -82,6 +82,10 @@ def _content(
             why.explain(model, findings, outlier, cells, i, table, spectrum)
             for i, outlier in enumerate(listed)
         ],
+        "differences": {
+            group: apart.differences(model, table, shown, group, spectrum)
+            for group in findings.groups
+        },
         "cell_map": _cell_map(shown, judged, cells, table, spectrum) if robust else None,
         "leading": [
             summary.leading_columns(component, table.columns, spectrum, MOST_PEAKS)

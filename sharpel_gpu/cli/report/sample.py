@@ -46,7 +46,8 @@ def draw_sample(table: NamedTable, findings: Findings, most: int | None = None) 
     if table.n_rows <= size:
         positions, weights = np.arange(table.n_rows), np.ones(table.n_rows)
     else:
-        worst = np.array([outlier.position for outlier in findings.worst[: size // 4]], dtype=int)
+        named = [*findings.listed, *findings.worst[: size // 4]]
+        worst = np.unique([outlier.position for outlier in named]).astype(int)
         drawn = np.random.default_rng(0).choice(table.n_rows, size, replace=False)
         drawn = drawn[~np.isin(drawn, worst)][: size - len(worst)]
         positions = np.union1d(worst, drawn)

@@ -15,7 +15,7 @@ from sharpel_gpu.cli.scoring import Findings, Outlier
 
 _MOST_FAULTS = 3
 # A cell whose part is less than this share of the largest is not named.
-_MINOR = 0.3
+MINOR = 0.3
 
 
 class Fault(NamedTuple):
@@ -53,33 +53,32 @@ def explain(
     is_extreme = outlier.score_distance > findings.score_cutoff
     is_off = outlier.orthogonal_distance > findings.orthogonal_cutoff
     errors, deviations = _in_model_units(model, values, expected)
+    pull, reach = (
+        np.abs(model.components_ @ each).max() for each in (errors * flagged, deviations)
+    )
+    # The score distance counts a wrong cell, so one can be all that makes a row extreme.
+    is_pulled = is_extreme and pull > reach / 2
+    is_apart = outlier.group >= 0  # What its whole group shares is said there.
     if is_robust(model):
-        is_pulled = False
-        parts = np.abs(errors) * (flagged if flagged.any() else is_off)
+        parts = np.abs(errors) * (flagged if flagged.any() or is_apart else is_off)
     elif not flagged.any():
         # With no wrong cell to follow, SharpEl's own projection says what the row lacks.
-        is_pulled = False
         fitted = (model.components_ @ deviations) @ model.components_
         expected = model.center_ + model.scale_ * fitted
         parts = np.abs(deviations - fitted) * (is_off & ~np.isnan(values))
     else:
-        pull, reach = (
-            np.abs(model.components_ @ each).max() for each in (errors * flagged, deviations)
-        )
-        # SharpEl's scores follow a wrong cell, so one can be all that makes a row extreme.
-        is_pulled = is_extreme and pull > reach / 2
         off = _parts_off_the_pattern(model.components_, errors, deviations, flagged)
         parts = np.maximum(np.abs(errors) * flagged * is_pulled, off * is_off)
     # Beside a cell that is plainly wrong, errors of the usual size explain nothing.
     is_plain = flagged[parts.argmax()]
-    wrong = _largest(parts * (flagged | ~is_plain), spectrum, 0 if is_plain else _MINOR)
-    is_far = is_extreme and not is_pulled
+    wrong = largest(parts * (flagged | ~is_plain), spectrum, 0 if is_plain else MINOR)
+    is_far = is_extreme and not is_pulled and not is_apart
     wrong = wrong[: _MOST_FAULTS - is_far]
     faults = [fault(table, j, values[j], expected[j]) for j in wrong]
     if is_far:
         deviations[wrong] = 0
         sizes = np.where(flagged | np.isnan(values), 0, np.abs(deviations))
-        far = _largest(sizes, spectrum, _MINOR)[: _MOST_FAULTS - len(wrong)]
+        far = largest(sizes, spectrum, MINOR)[: _MOST_FAULTS - len(wrong)]
         extremes = [fault(table, j, values[j], model.center_[j], is_typical=True) for j in far]
         faults = faults + extremes if is_off else extremes + faults
     n_more = int(flagged.sum() - flagged[wrong].sum())
@@ -112,7 +111,7 @@ def _parts_off_the_pattern(
     )
 
 
-def _largest(sizes: np.ndarray, spectrum: SpectralAxis | None, least: float) -> list[int]:
+def largest(sizes: np.ndarray, spectrum: SpectralAxis | None, least: float) -> list[int]:
     """Return the few columns of largest size, if they reach the share `least` of the first."""
     sizes = only_peaks(sizes, spectrum)
     order = np.argsort(-sizes, kind="stable")[:_MOST_FAULTS]
