@@ -42,7 +42,7 @@ def clean(
         warnings.warn(
             f"Replaced {log.n_replaced / n_cells:.0%} of all cells. If that is more than can be "
             "wrong, the table may have long tails or several groups, or be unlike the model's: "
-            "try --log, a higher --cutoff, or --gaps-only.",
+            "try --log, --groups, a higher --cutoff, or --gaps-only.",
             stacklevel=1,
         )
     if copier.n_guarded:
