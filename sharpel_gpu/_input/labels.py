@@ -24,7 +24,7 @@ def group_numbers(groups: Any, n_rows: int) -> np.ndarray:
         labels = np.asarray(groups, dtype=object if isinstance(groups, list | tuple) else None)
     if labels.shape not in ((n_rows,), (n_rows, 1)):
         raise ValueError(
-            f"groups has shape {labels.shape}, but X has {n_rows} rows. Give one label for each row."
+            f"groups has shape {labels.shape}, but X has {n_rows} rows. Give each row a label."
         )
     numbers: dict[Any, int] = {}
     try:

@@ -38,10 +38,10 @@ class Cleaned(NamedTuple):
 
 
 def _screened(
-    rows: Array, group: Array | None, cleaner: Cleaner, fitted: Array | None = None
+    rows: Array, group: Array | None, cleaner: Cleaner
 ) -> tuple[Array, Posterior, row_outliers.RowStatistics]:
     xp, (model, widening, groups, _, origin) = namespace(rows), cleaner
-    posterior = posterior_of(within.deviations_of(rows, groups, group), model, None, fitted)
+    posterior = posterior_of(within.deviations_of(rows, groups, group), model)
     cleaned = xp.where(
         posterior.trusted, rows, within.rows_of(posterior.predictions, groups, group)
     )
@@ -83,9 +83,7 @@ def clean(
         membership and membership.group,
         Cleaner(fit.model, fit.widening, groups, view, origin),
     )
-    sample, posterior, statistics = _screened(
-        drawn.rows, group, cleaner, fit.kept * drawn.with_copies
-    )
+    sample, posterior, statistics = _screened(drawn.rows, group, cleaner)
     staying = within.stays(groups, group)
     counted = drawn.counted * staying * (1.0 if membership is None else membership.has_others)
     limits = row_outliers.row_limits(posterior, statistics, counted, fit.kept, grouped=fit.grouped)

@@ -1,4 +1,4 @@
-"""The whole robust fit: find groups, fit the cells and the factors, clean, and take ordinary PCA."""
+"""The whole robust fit: find groups, fit cells and factors, clean, and take ordinary PCA."""
 
 from collections.abc import Callable
 from typing import NamedTuple

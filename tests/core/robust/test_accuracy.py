@@ -174,8 +174,9 @@ def test_exact_low_rank_is_recovered_and_flags_no_rounding(rng, n, m, k, dtype, 
 
 @pytest.mark.parametrize(("n", "m"), [(20, 500), (100, 500), (500, 8)])
 def test_few_clean_new_rows_are_flagged(rng, n, m):
-    X = low_rank(rng, n + 600, m)
-    assert 0.005 < RobustPCA().fit(X[:n]).outlier_map(X[n:]).is_outlier.mean() < 0.15
+    tables = [low_rank(rng, n + 600, m) for _ in range(4)]
+    shares = [RobustPCA().fit(X[:n]).outlier_map(X[n:]).is_outlier.mean() for X in tables]
+    assert 0.01 < np.mean(shares) < 0.09
 
 
 def test_a_column_that_the_sample_misses_keeps_its_cells(rng):

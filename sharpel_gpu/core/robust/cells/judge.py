@@ -84,7 +84,8 @@ def _in_both_views(
     linear, curved = both_predictions(rows, good, group, model, second)
     expected = _plausible(linear + second.share * (curved - linear), model)
     # With those cells, a flagged one may be as expected after all.
-    sizes = xp.where(gaps, sizes, xp.minimum(sizes, xp.abs(rows - expected) / second.least_error))
+    errors = xp.minimum(xp.abs(rows - expected), xp.abs(rows - linear))
+    sizes = xp.where(gaps, sizes, xp.minimum(sizes, errors / second.least_error))
     return xp.where(rows < expected, -sizes, sizes), expected
 
 

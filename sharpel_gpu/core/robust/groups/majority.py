@@ -1,7 +1,7 @@
 """Decide which of the groups that lie apart the components should describe.
 
-A minority that the robust fit has left out is ambiguous: spiked samples should stay out, and a small
-population should not. So the majority rules, unless there is none or the groups are plainly alike.
+A minority that the robust fit has left out is ambiguous: spiked samples should stay out, and a
+small population should not. So the majority rules, unless there is none or the groups are alike.
 """
 
 from sharpel_gpu._support.arrays import Array, namespace, ones_where, or_one
