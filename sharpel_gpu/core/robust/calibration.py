@@ -13,11 +13,13 @@ from sharpel_gpu._support.arrays import (
     Array,
     at_least,
     count_true,
+    device_of,
     epsilon,
     lengths,
     namespace,
     ones_where,
     or_one,
+    to_numpy,
 )
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.diagnostics.small_samples import held_out, median_and_rise, score_scales
@@ -26,7 +28,7 @@ from sharpel_gpu.core.model import Calibration, GapEffect, Rounding
 from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.stats.quantiles import medians, quantiles
+from sharpel_gpu.core.stats.quantiles import medians, quantile_table
 
 #: In robust units: what an exact fit may leave.
 EXACT = 1e-7
@@ -79,13 +81,18 @@ def _group_scales(distances: Array, membership: Membership, weights: Array) -> A
 
 
 def _allowing_for_tails(distances: Array, weights: Array, cutoff: float) -> float:
-    near = weights * ones_where(distances <= SETTINGS.gross_cutoffs * cutoff, weights)
-    middle, quartile, at_level = (
-        float(quantiles(distances[None, :], near, share)[0])
-        for share in (0.5, 0.75, outliers.LEVEL)
-    )
-    by_quartiles = middle + (quartile - middle) * outliers.NORMAL_QUANTILE / _NORMAL_QUARTILE
-    return max(cutoff, min(by_quartiles, at_level * (1 + 1e-6)))
+    xp, found = namespace(distances), cutoff
+    levels = xp.asarray([0.5, 0.75, outliers.LEVEL], dtype=weights.dtype, device=device_of(weights))
+    for _ in range(SETTINGS.tail_steps):
+        near = weights * ones_where(distances <= SETTINGS.gross_cutoffs * found, weights)
+        middle, quartile, at_level = to_numpy(
+            quantile_table(distances[None, :], near[None, :], levels)[0, :]
+        ).tolist()
+        by_quartiles = middle + (quartile - middle) * outliers.NORMAL_QUANTILE / _NORMAL_QUARTILE
+        earlier, found = found, max(cutoff, min(by_quartiles, at_level * (1 + 1e-6)))
+        if found < 1.5 * earlier:
+            break
+    return float(found)
 
 
 def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: Subspace) -> CalibratedMap:

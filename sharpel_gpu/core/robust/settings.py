@@ -209,10 +209,12 @@ class Settings:
     #: Groups all stay if the fit keeps less than this share of the rows: there is no majority.
     least_majority: float = 0.58
     #: A group stays if its scatter is within this factor of a kept one's, and it either holds this
-    #: share, or lies within so many times the distance between kept groups. Spoiled, tests.
+    #: share, or lies within so many times the distance between kept groups and has this share of
+    #: their usual size. Spoiled, real, tests.
     like_scatter: float = 1.6
     large_group_share: float = 0.32
     like_distance: float = 1.5
+    like_size: float = 0.15
 
     # cells/views.py
 
@@ -292,8 +294,9 @@ class Settings:
 
     #: In rows: how far a group's own scale is drawn towards the usual one. Real.
     group_prior_rows: float = 2.0
-    #: Rows beyond so many normal cut-offs are no part of a tail. Real.
+    #: Rows beyond so many cut-offs are no part of a tail, which is followed out in steps. Real.
     gross_cutoffs: float = 10.0
+    tail_steps: int = 3
 
     # fit.py
 

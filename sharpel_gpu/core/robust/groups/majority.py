@@ -42,4 +42,6 @@ def staying_groups(sample: StandardSample, membership: Membership, kept: Array) 
         > 0
     )
     is_large = shares @ ones_where(~is_kept, shares) > SETTINGS.large_group_share
-    return is_kept | (is_alike & (is_near | is_large))
+    kept_share = shares * ones_where(is_kept, shares)
+    is_peer = shares > SETTINGS.like_size * (kept_share @ shares) / xp.sum(kept_share)
+    return is_kept | (is_alike & ((is_near & is_peer) | is_large))
