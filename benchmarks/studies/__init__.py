@@ -1,1 +1,1 @@
-"""The paper's studies, as seeded commands: python -m benchmarks.studies.NAME."""
+"""Studies of accuracy, as seeded commands: python -m benchmarks.studies.NAME."""
