@@ -20,6 +20,8 @@ Names = Sequence[str] | None
 _REMEDY = "Use RobustPCA (--robust on the command line)"
 # Of fewer rows, a quarter is flagged by chance.
 _LEAST_ROWS_TO_COUNT = 20
+# Fewer are strays, which the outlier map flags.
+_LEAST_GROUP_ROWS = 3
 # A map that flags this much more than its level and chance explain may itself be at fault.
 _EXCESS_RATE, _CHANCE_DEVIATIONS = 0.07, 2.5
 
@@ -75,7 +77,8 @@ def of_mixed_units(columns: Array, names: Names) -> None:
 def of_left_out_groups(numbers: Array) -> None:
     """Warn of each group that was left out. `numbers`, shape (n,), is −1 for the other rows."""
     numbers = to_numpy(numbers)
-    for number in np.unique(numbers[numbers >= 0]):
+    found, sizes = np.unique(numbers[numbers >= 0], return_counts=True)
+    for number in found[sizes >= _LEAST_GROUP_ROWS]:
         rows = np.flatnonzero(numbers == number).tolist()
         text = (
             f"A group of {len(rows):,} rows lies apart from the rest: {{rows}}. The components "

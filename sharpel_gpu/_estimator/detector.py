@@ -10,6 +10,8 @@ from sharpel_gpu._execution.devices import beside
 from sharpel_gpu._input import options
 from sharpel_gpu._support.arrays import Array, namespace
 
+_MOST_USUAL = 0.98  # of the cut-off, which a low level may put below the usual distance
+
 
 class RobustDetector(OutlierMixin, RobustWrapper):
     """Find the rows that do not fit the rest of a table, which may be dirty and have gaps.
@@ -83,7 +85,7 @@ class RobustDetector(OutlierMixin, RobustWrapper):
         return self
 
     def score_samples(self, X: Any) -> Array:
-        """Return minus the larger of each row's two distances, as a multiple of its cut-off.
+        """Return minus the larger of each row's two distances, on scales that put the cut-offs at 1.
 
         Parameters
         ----------
@@ -98,7 +100,9 @@ class RobustDetector(OutlierMixin, RobustWrapper):
         found = self.estimator_.outlier_map(X, self.level)
         with beside(found.score_distance):
             along = _multiples(found.score_distance, found.score_cutoff)
-            off = _multiples(found.orthogonal_distance, found.orthogonal_cutoff)
+            # Noise alone takes every row most of the way to this cut-off, so count from there.
+            usual = min(self.estimator_._gap_usual, _MOST_USUAL * found.orthogonal_cutoff)
+            off = _multiples(found.orthogonal_distance - usual, found.orthogonal_cutoff - usual)
             return -namespace(along).maximum(along, off)
 
     def decision_function(self, X: Any) -> Array:

@@ -82,6 +82,7 @@ class RobustPCA(BasePCA):
     explained_variance_ratio_: Array
     n_iter_: int
     _spectrum_ratio: Array
+    _gap_usual: float
     keep_groups = False  # for pickles of format 2, which lack it
     _unseen_columns: Array | None
 

@@ -58,11 +58,11 @@ def measured(table: Table, unseen: Array) -> CleanedTable:
 
 
 def _standard_deviations(
-    cleaned: CleanedTable, center: Array, unit: Array, precision: float
+    cleaned: CleanedTable, lost: Array, center: Array, unit: Array, precision: float
 ) -> Array:
     """Return the columns' scales in the data's units, without blowing up rounding in constants."""
     xp = namespace(center)
-    deviations = xp.sqrt((cleaned.variances + cleaned.unseen) * cleaned.unbiased) * unit
+    deviations = xp.sqrt((cleaned.variances + cleaned.unseen + lost) * cleaned.unbiased) * unit
     flat = outliers.is_rounding(deviations, center, precision) | (deviations < _CONSTANT * unit)
     return xp.where(flat, outliers.scale_of_rounding(deviations), deviations)
 
@@ -121,16 +121,21 @@ class Components(NamedTuple):
 def principal_components(
     cleaned: CleanedTable,
     units: tuple[Array, Array],
+    lost: Array,
     wanted: int | float,
     problem: FitProblem,
     dtype: DType,
 ) -> Components:
-    """Find a count of components, or a share of the variance. `units` are an origin and a unit."""
+    """Find a count of components, or a share of the variance.
+
+    `units` are the table's origin and unit. A column's scale includes the variance that it has
+    `lost`, or a sparse column would be scaled by its zeros alone.
+    """
     xp, (origin, unit) = namespace(cleaned.mean), units
     center = origin + cleaned.mean * unit
     scale = xp.ones_like(center)
     if not problem.comparable:
-        scale = _standard_deviations(cleaned, center, unit, problem.precision)
+        scale = _standard_deviations(cleaned, lost, center, unit, problem.precision)
     stretch, most = unit / scale, max(1, min(cleaned.table.n_rows - 1, cleaned.table.n_columns))
     # In shares of the largest column, so that squares neither overflow nor vanish.
     size = float(xp.max(stretch))

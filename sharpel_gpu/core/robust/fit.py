@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, DType, count_true, namespace, ones_where
+from sharpel_gpu._support.arrays import Array, DType, at_least, count_true, namespace, ones_where
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.gaps import cut_off_columns
 from sharpel_gpu.core.model import CellModel, Groups, RobustModel, Spectrum
@@ -70,6 +70,15 @@ def _repaired(drawn: DrawnRows, cells: CellModel, membership: Membership | None)
     return by_rows(for_rows, drawn.rows, membership and membership.group)
 
 
+def _variance_lost(drawn: DrawnRows, cleaned: Cleaned, repaired: Array) -> Array:
+    """Return the variance of good cells that the cleaning, which doubts freely, has taken away."""
+    xp, weights = namespace(repaired), drawn.weights * cleaned.kept
+    shares = weights / xp.sum(weights)
+    kept = (each * cleaned.kept[:, None] for each in (repaired, cleaned.sample))
+    before, after = (shares @ (each - shares @ each) ** 2 for each in kept)
+    return at_least(before - after, 0.0)
+
+
 def _flagged_share(
     drawn: DrawnRows, model: RobustModel, filled: Array, group: Array | None
 ) -> float:
@@ -112,11 +121,12 @@ def fit_model(
         wanted = fit.model.loadings.shape[0]
         if groups is not None and count_true(groups.left_out < 0) > 1:
             wanted = _count_among_groups(problem, drawn, cleaned)
+    repaired, good = _repaired(drawn, cells.model, membership)
+    lost = _variance_lost(drawn, cleaned, (repaired - cleaned.origin) / fit.model.unit)
     found = pca.principal_components(
-        cleaned.table, (cleaned.origin, fit.model.unit), wanted or most, problem, dtype
+        cleaned.table, (cleaned.origin, fit.model.unit), lost, wanted or most, problem, dtype
     )
 
-    repaired, good = _repaired(drawn, cells.model, membership)
     origins = found.center if groups is None else xp.take(groups.origins, group, axis=0)
     staying = xp.ones_like(cleaned.kept) * within.stays(groups, group)
     sample = RepairedRows(

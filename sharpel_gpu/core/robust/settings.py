@@ -287,7 +287,7 @@ class Settings:
     #: more. Real, tests.
     least_unit_share: float = 0.1
     least_unit_rows: float = 10.0
-    units_apart: float = 2.0
+    units_apart: float = 1.7
     unit_ratio: float = 1.4
 
     # calibration.py

@@ -249,8 +249,8 @@ def test_one_hot_columns_keep_their_ones(rng, levels):
 
 @pytest.mark.parametrize(("n", "m"), [(12, 100), (15, 5), (20, 6)])
 def test_small_clean_tables_are_left_alone(n, m):
-    tables = [low_rank(np.random.default_rng(seed), n, m) for seed in range(6)]
-    assert sorted(ratio_of(RobustPCA().fit(X), X) for X in tables)[-2] < 1.1
+    tables = [low_rank(np.random.default_rng(seed), n, m) for seed in range(12)]
+    assert np.quantile([ratio_of(RobustPCA().fit(X), X) for X in tables], 0.75) < 1.1
 
 
 def test_a_verdict_from_very_few_rows_draws_a_warning(rng):

@@ -4,6 +4,8 @@ So many cells pass for their column's tail, and nothing says which part is right
 residuals fall into two heaps, and a change of units also changes the spread.
 """
 
+import math
+
 from sharpel_gpu._support.arrays import Array, namespace, ones_where, or_one
 from sharpel_gpu.core.robust.settings import SETTINGS
 
@@ -26,10 +28,11 @@ def in_mixed_units(values: Array, residuals: Array, weights: Array) -> Array:
     fewer = xp.minimum(*(xp.sum(side, axis=0) for side in sides))
     spreads = xp.stack([_moments(values, side)[1] for side in sides])
     smaller, larger = xp.min(spreads, axis=0), xp.max(spreads, axis=0)
+    chance = math.sqrt(2 * math.log(values.shape[1])) / xp.sqrt(or_one(fewer))
     return (
         (fewer > SETTINGS.least_unit_share * xp.sum(weights, axis=0))
         & (fewer >= SETTINGS.least_unit_rows)
-        & (high - low > SETTINGS.units_apart * (high_spread + low_spread))
+        & (high - low > (SETTINGS.units_apart + 2 * chance) * (high_spread + low_spread))
         & (larger > SETTINGS.unit_ratio * smaller)
         & (smaller > 1e-6 * larger)
     )
