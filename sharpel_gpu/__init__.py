@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from sharpel_gpu._functions import fit_line, project, weighted_median
     from sharpel_gpu._penalty_path import penalty_path
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "RobustDetector",
     "RobustImputer",

@@ -2,28 +2,50 @@
 
 import doctest
 import re
+import shlex
 from pathlib import Path
 
-import matplotlib
+import matplotlib.pyplot as plt
 import pytest
+from click.testing import CliRunner
 
 import sharpel_gpu
+from sharpel_gpu.cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *(ROOT / "docs").rglob("*.md")])
+
+# As for a user, the small examples compile nothing.
+pytestmark = pytest.mark.uncompiled
 
 
 def examples(page):
-    """Return a page's Python blocks, but for those that open with a "# Needs ..." comment."""
-    blocks = re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
-    return [block for block in blocks if not block.startswith("# Needs")]
+    """Return a page's Python and console blocks, but for those that open with "# Needs ..."."""
+    text = page.read_text(encoding="utf-8")
+    blocks = re.findall(r"^```(python|console)\n(.*?)^```", text, re.M | re.S)
+    return [(kind, block) for kind, block in blocks if not block.startswith("# Needs")]
+
+
+def run_command(block):
+    """Run a "$ sharpel ..." line. It must print the lines below it, but for their numbers."""
+    command, *shown = block.splitlines()
+    result = CliRunner().invoke(main, shlex.split(command.removeprefix("$ sharpel ")))
+    assert result.exit_code == 0, result.output
+    for line in shown:
+        assert re.sub(r"\d+", "0", line) in re.sub(r"\d+", "0", result.output)
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
-    matplotlib.use("agg")
+    plt.switch_backend("agg")
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(examples(page)), page.name, "exec"), {"__name__": "__main__"})
+    names = {"__name__": "__main__"}
+    for kind, block in examples(page):
+        if kind == "console":
+            run_command(block)
+        else:
+            exec(compile(block, page.name, "exec"), names)
+    plt.close("all")
 
 
 @pytest.mark.parametrize("name", sharpel_gpu.__all__)
