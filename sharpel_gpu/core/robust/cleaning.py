@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block, LocalTable
+from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table
 from sharpel_gpu._support.arrays import Array, namespace, ones_where
 from sharpel_gpu.core.model import FactorModel, Groups, View
 from sharpel_gpu.core.robust import components, maps, row_outliers
@@ -93,6 +93,7 @@ def clean(
             "No row of X is regular beside the others, so there is no pattern to fit. Check the "
             "input, or give more rows."
         )
+    table: Table
     if drawn.is_whole:
         table = LocalTable.from_rows(sample, drawn.weights * kept)
     else:

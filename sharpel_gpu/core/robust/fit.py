@@ -117,7 +117,7 @@ def fit_model(
     advance(2)
 
     most = max(1, min(problem.table.n_rows - 1, problem.table.n_columns))
-    if wanted == "auto":
+    if isinstance(wanted, str):
         wanted = fit.model.loadings.shape[0]
         if groups is not None and count_true(groups.left_out < 0) > 1:
             wanted = _count_among_groups(problem, drawn, cleaned)

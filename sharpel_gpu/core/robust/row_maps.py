@@ -40,7 +40,8 @@ def distances(
     origins = model.center if groups is None else xp.take(groups.origins, group, axis=0)
     scaled = _bounded((xp.where(gaps, fills, rows) - origins) / model.scale)
     along, off = outliers.distances(transposed(scaled), model, cutoff)
-    off = as_if_complete(off, ones_where(gaps, rows), model.gap_effect)
+    if model.gap_effect is not None:
+        off = as_if_complete(off, ones_where(gaps, rows), model.gap_effect)
     if groups is None:
         return along, off
     scales = xp.take(groups.distance_scales, group, axis=0)

@@ -63,8 +63,10 @@ class DrawnRows(NamedTuple):
 
     def in_units(self, units: ColumnUnits) -> StandardSample:
         """Standardise the rows."""
-        cells = standardized(self.rows, units.center, units.unit)
-        return StandardSample(*cells, self.counted, self.with_copies, units.least_noise)
+        cells, values, observed = standardized(self.rows, units.center, units.unit)
+        return StandardSample(
+            cells, values, observed, self.counted, self.with_copies, units.least_noise
+        )
 
 
 def _observed_cells(block: Block, which: Array) -> Block:

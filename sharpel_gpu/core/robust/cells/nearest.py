@@ -16,13 +16,13 @@ def shifts_of(view: View, group: Array | None) -> Array | float:
 
 def nearest_groups(rows: Array, view: View) -> Array | None:
     """Return the group of each of (n, m) rows with NaN; None if the view has no groups."""
-    if view.offsets is None:
+    if (offsets := view.offsets) is None:
         return None
     xp, model, cap = namespace(rows), view.factors, view.factors.screen.cutoff
     widths = model.unit * xp.sqrt(xp.sum(model.loadings**2, axis=0) + model.noise**2)
 
     def rough_loss(index: int) -> Array:
-        values = standardized(rows, model.center + view.offsets[index, :], widths)[1]
+        values = standardized(rows, model.center + offsets[index, :], widths)[1]
         return xp.sum(at_most(xp.abs(values), cap) ** 2, axis=1)
 
     def loss(group: Array) -> Array:
@@ -30,7 +30,7 @@ def nearest_groups(rows: Array, view: View) -> Array | None:
         squares = at_most(xp.abs(found.residuals) / view.scale, cap) ** 2
         return xp.sum(squares, axis=1) + xp.sum(found.factors**2, axis=1)
 
-    count = view.offsets.shape[0]
+    count = offsets.shape[0]
     ranked = xp.argsort(xp.stack([rough_loss(each) for each in range(count)], axis=1), axis=1)
     losses = [loss(ranked[:, place]) for place in range(min(count, _CANDIDATES))]
     return pick(ranked, first_largest(-xp.stack(losses, axis=1)))
