@@ -85,7 +85,7 @@ class RobustDetector(OutlierMixin, RobustWrapper):
         return self
 
     def score_samples(self, X: Any) -> Array:
-        """Return minus the larger of each row's two distances, on scales that put the cut-offs at 1.
+        """Return minus the larger of each row's two distances, scaled to put the cut-offs at 1.
 
         Parameters
         ----------

@@ -218,7 +218,7 @@ class RobustPCA(BasePCA):
         row_map = self._row_map(
             maps.repair_of, self.n_features_in_, self._model(), float(cutoff), may_overflow=False
         )
-        return source.dressed(self._map(source, row_map))
+        return source.dressed(self._map(source, row_map._replace(fills=True)))
 
     def score_samples(self, X: Any) -> Array:
         """Return the robust log-likelihood of each row: lower is more unusual.

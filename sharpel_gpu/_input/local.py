@@ -104,7 +104,7 @@ class LocalSource(Source):
             filled = xp.max(xp.astype(~xp.isnan(rows), xp.int8), axis=1)
             unfit = unfit * filled[:, None]
             if empty := to_numpy(xp.nonzero(filled == 0)[0]).tolist():
-                warn_of_empty_rows([self._first_row + row for row in empty])
+                warn_of_empty_rows([self._first_row + row for row in empty], filled=row_map.fills)
         if not row_map.may_overflow and int(xp.max(unfit)):
             raise ValueError(
                 f"The result overflows {dtype}. Divide {self.name} by a constant, or pass it "

@@ -28,6 +28,7 @@ class RowMap(NamedTuple):
     may_overflow: bool = False  # the result may be infinite, or NaN where a cell is
     least_batch: int = 1  # rows that pay for the work that each call does on `args`
     training_rows: int = 0  # of the model, if there is one
+    fills: bool = False  # the result is the row itself, with its gaps filled
 
 
 class Data(ABC):

@@ -33,10 +33,10 @@ def warn(caution: str | Warning) -> None:
     warnings.warn(caution, UserWarning, stacklevel=level)
 
 
-def warn_of_empty_rows(rows: Sequence[int]) -> None:
-    """Say that these rows have no cell to compute from."""
-    text = "There is no observed cell in {rows}. Such a row has NaN scores, and no flag."
-    warn(RowWarning(text, list(rows)))
+def warn_of_empty_rows(rows: Sequence[int], *, filled: bool = False) -> None:
+    """Say that these rows have no cell to compute from, and what they get instead."""
+    outcome = "is filled with typical values" if filled else "has NaN scores, and no flag"
+    warn(RowWarning(f"There is no observed cell in {{rows}}. Such a row {outcome}.", list(rows)))
 
 
 def warn_not_converged(what: str, remedy: str) -> None:

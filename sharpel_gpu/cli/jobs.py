@@ -177,7 +177,7 @@ def _read(given: Flags, options: ReadOptions, stack: ExitStack, taken_over: str 
         gaps = table.count_cells(np.isnan)
         worst = int(gaps.argmax())
         warnings.warn(
-            f"Filling in {counted(table.n_empty, 'empty cell')} from the fitted components "
+            f"Filling in {counted(table.n_empty, 'empty cell')} from the rest of each row "
             f"({gaps[worst]:,} in column {quoted(table.columns[worst])}).",
             stacklevel=1,
         )

@@ -11,7 +11,7 @@ import numpy as np
 from sharpel_gpu._charts.columns import SpectralAxis, find_spectrum, only_peaks
 from sharpel_gpu._charts.model import Model, is_robust, shares
 from sharpel_gpu._support.messages import listed, printable, quoted
-from sharpel_gpu.cli.cleaning.log import FIELDS, ChangeLog
+from sharpel_gpu.cli.cleaning.log import CLEAR_RESIDUAL, FIELDS, ChangeLog
 from sharpel_gpu.cli.reading import NamedTable
 from sharpel_gpu.cli.scoring import MOST_LISTED, Findings
 from sharpel_gpu.cli.wording import component_names, counted, rounded
@@ -144,6 +144,11 @@ def changes_text(table: NamedTable, log: ChangeLog) -> list[str]:
     among = f"among {counted(table.n_rows * len(table.columns), 'cell')}"
     if not log.n_replaced and not log.n_filled:
         return [f"Nothing to change {among}."]
+    doubt = (
+        f"{counted(log.n_doubtful, 'replaced cell')} had a residual within {CLEAR_RESIDUAL}, as "
+        "rare but real values often do. Check changes.csv, or leave such cells alone with "
+        f"--cutoff {CLEAR_RESIDUAL}."
+    )
     return [
         f"Replaced {counted(log.n_replaced, 'cell')} and filled {counted(log.n_filled, 'gap')}, "
         f"{among}.{' Furthest out:' if log.worst else ''}",
@@ -152,6 +157,7 @@ def changes_text(table: NamedTable, log: ChangeLog) -> list[str]:
             f"{printable(each.new, 24)}"
             for each in log.worst[:_MOST_ROWS]
         ),
+        *(["", *textwrap.wrap(doubt, 80)] if log.n_doubtful else []),
     ]
 
 

@@ -269,3 +269,33 @@ def test_an_interrupted_run_leaves_earlier_results_whole(sharpel, monkeypatch):
     monkeypatch.setattr(cleaning.ChangeLog, "add", interrupt)
     sharpel("clean", "-", "-o", "out", input=written(rows()[5:]), status=1)
     assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+
+
+def test_the_parts_of_a_date_are_never_changed(sharpel, frame):
+    frame.assign(Month=[10] * 59 + [1], visits_per_day=range(60)).to_csv("data.csv", index=False)
+    found = json.loads(sharpel("clean", "data.csv", "--json", "--no-report").stdout)
+    assert "Month" in found["set_aside"]
+    assert "visits_per_day" in found["columns"]
+
+
+def test_a_filled_code_draws_a_warning(sharpel, frame):
+    frame.assign(trt=[1, 2] * 29 + [None] * 2, stage=[1, 2, 3] * 20).to_csv("data.csv", index=False)
+    assert "add --label trt." in sharpel("clean", "data.csv", *STRICT).stderr
+    assert "codes" not in sharpel("clean", "data.csv", *STRICT, "--label", "trt").stderr
+
+
+def test_doubtful_changes_are_counted(sharpel):
+    Path("data.csv").write_text(written(rows()), encoding="utf-8")
+    output = sharpel("clean", "data.csv", "--cutoff", "0.5", "--no-report").stdout
+    count = (pd.to_numeric(changes().residual).abs() <= 6).sum()
+    assert f"\n{count} replaced cells had a residual within 6" in output
+    assert "residual" not in sharpel("clean", "data.csv", "--cutoff", "6", "--no-report").stdout
+
+
+def test_times_with_a_stray_number_are_no_marks_of_missing_values(read):
+    times = [f"13:{minute:02d}" for minute in range(29)]
+    for cells, is_hinted in [(times, False), (["lost"] * 29, True)]:
+        lines = [f"{i * i % 7},{i % 5},{cell}" for i, cell in enumerate([*cells, "1330"])]
+        table, cautions = read("\n".join(["a,b,caught", *lines]))
+        assert table.columns == ["a", "b"]
+        assert ("--na" in cautions) == is_hinted

@@ -160,3 +160,10 @@ def test_the_detector_gives_the_outlier_maps_verdict(clean, rng, level):
     assert np.isfinite(scores).all()
     assert (verdicts[:6] == -1).all()
     assert_array_equal(detector.predict(da.from_array(X, (50, -1))).compute(), verdicts)
+
+
+def test_an_empty_row_is_said_to_be_filled(clean):
+    clean[4] = np.nan
+    with pytest.warns(UserWarning, match=r"in row 4 .* is filled with typical values"):
+        filled = RobustImputer().fit_transform(clean)
+    assert (np.abs(filled[4] - np.nanmean(clean, axis=0)) < np.nanstd(clean, axis=0)).all()

@@ -5,17 +5,22 @@ import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
+
 from sharpel_gpu import RobustPCA
 from sharpel_gpu.cli.cleaning.changes import find_changes
 from sharpel_gpu.cli.cleaning.copy import Copier
 from sharpel_gpu.cli.cleaning.log import ChangeLog
 from sharpel_gpu.cli.cleaning.notation import Notations
 from sharpel_gpu.cli.reading import NamedTable
+from sharpel_gpu.cli.reading.review import sampled
+from sharpel_gpu.cli.reading.roles import with_flag
 from sharpel_gpu.cli.wording import counted, named
 
 __all__ = ["ChangeLog", "clean"]
 
 _MANY_REPLACED = 0.1
+_MOST_CATEGORIES, _LEAST_ROWS_A_CATEGORY = 5, 4
 
 
 def clean(
@@ -45,6 +50,7 @@ def clean(
             "try --log, --groups, a higher --cutoff, or --gaps-only.",
             stacklevel=1,
         )
+    _caution_about_categories(table, log)
     if copier.n_guarded:
         warnings.warn(
             f"Put an apostrophe before {counted(copier.n_guarded, 'cell')} of cleaned.csv that a "
@@ -58,3 +64,24 @@ def clean(
             stacklevel=1,
         )
     return log
+
+
+def _caution_about_categories(table: NamedTable, log: ChangeLog) -> None:
+    """Warn of changes in columns that may be codes, such as the arm of a trial."""
+    changed = np.flatnonzero(log.filled + log.replaced)
+    if table.is_transposed or table.pivot or table.is_log or not changed.size:
+        return
+    sample, names = sampled(table), []
+    for j in changed:
+        cells = sample[~np.isnan(sample[:, j]), j]
+        levels = np.unique(cells)
+        most = min(_MOST_CATEGORIES, len(cells) // _LEAST_ROWS_A_CATEGORY)
+        if 1 < len(levels) <= most and not (levels % 1).any():
+            names.append(table.columns[j])
+    if names:
+        warnings.warn(
+            f"Wrote estimates into {named('column', names)}, with only a few different whole "
+            "numbers. An estimate means little if they are codes for categories: to keep them "
+            f"as they are, add {with_flag('--label', names[:8])}.",
+            stacklevel=1,
+        )

@@ -13,6 +13,8 @@ from sharpel_gpu.cli.reading import NamedTable
 
 FIELDS = ("row", "label", "column", "old", "new", "residual", "reason")
 _MOST_WRONG, _MOST_FILLED = 100, 20
+#: In published tables, many of the cells with a smaller residual are rare but real.
+CLEAR_RESIDUAL = 6
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class ChangeLog:
         The file's own.
     replaced, filled : arrays of shape (m,)
         How many cells of each column.
+    n_doubtful : int
+        How many replaced cells had a residual within `CLEAR_RESIDUAL`.
     """
 
     def __init__(self, file: IO[bytes], table: NamedTable, decimal_mark: str) -> None:
@@ -50,6 +54,7 @@ class ChangeLog:
         self.worst: list[Change] = []
         self.first_filled: list[Change] = []
         self.replaced, self.filled = np.zeros((2, len(table.columns)), dtype=int)
+        self.n_doubtful = 0
         self._names = pa.array(table.columns, pa.large_string())
         self._labels = next(iter(table.labels.values()), None)
         texts = [self._names] if self._labels is None else [self._names, self._labels]
@@ -93,6 +98,7 @@ class ChangeLog:
 
         wrong = np.flatnonzero(~is_gap)
         top = wrong[np.argsort(-np.abs(changes.residual[wrong]), kind="stable")[:_MOST_WRONG]]
+        self.n_doubtful += int((np.abs(changes.residual[wrong]) <= CLEAR_RESIDUAL).sum())
         self.worst += map(change, top)
         self.worst = sorted(self.worst, key=lambda each: -abs(each.residual))[:_MOST_WRONG]
         room = _MOST_FILLED - len(self.first_filled)

@@ -29,11 +29,15 @@ _IDENTIFIER = re.compile(
     r"|.*[a-z]I[dD]"
 )
 _CATEGORY = re.compile(
-    r"(.*[ _.])?(group|class|type|category|label|target|batch|sex|gender|code|zip|year)", re.I
+    r"(.*[ _.])?(group|class|type|category|label|target|batch|sex|gender|code|zip|year)"
+    r"|month|day|weekday|hour|minute",  # only alone: "visits per day" is a measurement
+    re.IGNORECASE,
 )
 _TIME = re.compile(r"(^|[ _.])(date|datum|day|time|datetime|timestamp)($|[ _.])", re.IGNORECASE)
 # About 1980 to 2065, as a spreadsheet's day numbers and as Unix seconds and milliseconds.
 _DATE_SPANS = ((29_000, 60_000), (3e8, 3e9), (3e11, 3e12))
+# More different words than this are times or names, and no marks of a missing value.
+_MOST_MARKS = 10
 _LIST = r"^[-+]?\d[\d.,]*( ?[;|] ?[-+]?\d[\d.,]*)+;?$"
 _WITH_UNIT = r"^[-+]?\d[\d.,]* ?(?P<unit>[^\d\s.,_][^\d]{0,7}[23]?)$"
 
@@ -244,6 +248,8 @@ class Roles:
                 stacklevel=1,
             )
         elif n_numbers:
+            if len(words.unique()) > max(_MOST_MARKS, n_numbers):
+                return
             example = block.text(column)[int(block.is_word[:, column].argmax())].as_py()
             warnings.warn(
                 f"Column {quoted(name)} has {counted(n_numbers, 'number')} among words such as "
