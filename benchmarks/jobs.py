@@ -1,14 +1,7 @@
-"""Whole jobs, as users call them: beside another checkout, and on one thread and on all."""
+"""Whole jobs, as users call them: beside scikit-learn's PCA, and on one thread and on all."""
 
 import functools
-import json
-import os
-import statistics
-import subprocess
-import sys
-import tempfile
 from collections.abc import Iterator
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -20,35 +13,6 @@ from benchmarks.tables import duration, print_table
 from sharpel_gpu import SharpElPCA, fit_line, penalty_path
 from sharpel_gpu._execution.threads import default_thread_count
 
-THIS_CHECKOUT = Path(__file__).parent.parent
-
-# It uses the public interface alone, so that it runs in any checkout. Each line of input asks for
-# one run, which lets two checkouts take turns.
-_WORKER = """
-import json, pathlib, sys, time, warnings
-import numpy as np
-import sharpel_gpu
-checkout, table, k, refine = json.loads(sys.argv[1])
-assert pathlib.Path(sharpel_gpu.__file__).is_relative_to(checkout), sharpel_gpu.__file__
-warnings.simplefilter("ignore")
-X, pca = np.load(table), sharpel_gpu.SharpElPCA(k, refine=refine, device="cpu")
-small = np.random.default_rng(0).normal(size=(300, 60))
-tall, noise = np.tile(small[:, :3], (120, 1)), np.random.default_rng(0).standard_t(2, (1000, 256))
-for each in (small, small + 1e5, small.T, tall, noise):  # Load every kernel.
-    sharpel_gpu.SharpElPCA(2, center=False, device="cpu").fit_transform(each)
-print("ready", flush=True)
-for _ in sys.stdin:
-    started = time.perf_counter()
-    pca.fit(X)
-    fitted = time.perf_counter()
-    scores = pca.transform(X)
-    seconds = [fitted - started, time.perf_counter() - fitted]
-    error = np.abs(X - pca.inverse_transform(scores)).sum()
-    print(json.dumps([*seconds, error, pca.pivots_.tolist()]), flush=True)
-"""
-# A checkout is run until it has had this long, or this many runs.
-_PATIENCE, _MOST_RUNS = 6.0, 7
-
 
 class Job(NamedTuple):
     """A `fit_transform` of rank 5 plus noise; or with `refine`, the fit alone."""
@@ -56,7 +20,6 @@ class Job(NamedTuple):
     n: int
     m: int
     k: int
-    bar: float  # the least speed-up over the first release
     refine: str | None = None
 
     @property
@@ -71,83 +34,30 @@ class Job(NamedTuple):
 
 
 JOBS = [
-    Job(2000, 300, 5, 4),
-    Job(100_000, 50, 5, 4),
-    Job(5000, 784, 20, 4),
-    Job(200, 5000, 5, 4),
-    Job(2000, 300, 5, 8, "l1"),
+    Job(2000, 300, 5),
+    Job(100_000, 50, 5),
+    Job(5000, 784, 20),
+    Job(200, 5000, 5),
+    Job(2000, 300, 5, "l1"),
 ]
 
 
-class Run(NamedTuple):
-    """What a checkout made of a job."""
-
-    fit: float
-    transform: float
-    error: float  # the L1 distance of the table from its projection
-    pivots: list[int]
-
-
-def _side_by_side(job: Job, rows: np.ndarray, checkouts: list[Path]) -> list[Run]:
-    """Return each checkout's median run, from processes that take turns."""
-    with tempfile.TemporaryDirectory() as folder:
-        np.save(table := str(Path(folder, "table.npy")), rows)
-        workers = [
-            subprocess.Popen(
-                [sys.executable, "-c", _WORKER, json.dumps([str(at), table, job.k, job.refine])],
-                cwd=folder,
-                env=os.environ | {"PYTHONPATH": str(at)},
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                text=True,
-            )
-            for at in checkouts
-        ]
-        runs: list[list[Run]] = [[] for _ in workers]
-        try:
-            for worker in workers:
-                if worker.stdout.readline() != "ready\n":
-                    raise SystemExit("A checkout could not start; its error is above.")
-            for _ in range(_MOST_RUNS):
-                for worker, done in zip(workers, runs, strict=True):
-                    if sum(run.fit + run.transform for run in done) < _PATIENCE:
-                        print(file=worker.stdin, flush=True)
-                        done.append(Run(*json.loads(worker.stdout.readline())))
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.communicate()
-    return [
-        done[0]._replace(
-            fit=statistics.median(run.fit for run in done),
-            transform=statistics.median(run.transform for run in done),
-        )
-        for done in runs
-    ]
-
-
-def _job_row(job: Job, session: Session, other: Path | None) -> list[str]:
-    rows = job.rows()
-    runs = _side_by_side(job, rows, [each.resolve() for each in (THIS_CHECKOUT, other) if each])
-    parts = [run[: 1 if job.refine else 2] for run in runs]
+def _job_row(job: Job) -> list[str]:
+    rows, pca = job.rows(), SharpElPCA(job.k, refine=job.refine, device="cpu")
+    steps = [pca.fit] if job.refine else [pca.fit, pca.transform]
+    calls = [functools.partial(step, rows) for step in steps]
+    for call in calls:  # A first call may compile, which `timed` would take for a long job.
+        call()
     _, peer = timed(lambda: PCA(job.k, random_state=0).fit_transform(rows), 1.0)
-    cells = [job.label, *(" + ".join(map(duration, each)) for each in parts)]
-    if other:
-        ratio = sum(parts[1]) / sum(parts[0])
-        ours, theirs = runs
-        same = ours.pivots == theirs.pivots and np.isclose(ours.error, theirs.error, rtol=1e-8)
-        session.at_least(f"{job.label}, against the other checkout", ratio, job.bar)
-        cells += [f"{ratio:.1f}×", session.agreement(bool(same))]
-    return [*cells, duration(peer)]
+    return [job.label, " + ".join(map(duration, in_turn(calls))), duration(peer)]
 
 
-def whole_jobs(session: Session, other: Path | None) -> None:
-    """Print the times of `fit` and `transform`, beside those of another checkout if given."""
-    compared = ["Other checkout", "Speed-up", "Answers agree"] if other else []
+def whole_jobs(session: Session) -> None:
+    """Print the times of `fit` and `transform`."""
     print_table(
         session.titled("`fit_transform`, rank 5 plus 0.1·t(2) noise"),
-        ["Table", "Fit + transform", *compared, "scikit-learn PCA"],
-        (_job_row(job, session, other) for job in JOBS if session.wants(job.label)),
+        ["Table", "Fit + transform", "scikit-learn PCA"],
+        (_job_row(job) for job in JOBS if session.wants(job.label)),
     )
 
 

@@ -1,4 +1,4 @@
-"""Time sharpel_gpu beside pcaL1, a NumPy sort, scikit-learn's PCA and another checkout."""
+"""Time sharpel_gpu beside pcaL1, a NumPy sort and scikit-learn's PCA."""
 
 import argparse
 import functools
@@ -209,13 +209,9 @@ def _options() -> argparse.Namespace:
     add("--sections", nargs="+", choices=SECTIONS, default=SECTIONS, help="run only these")
     add("--cases", nargs="+", default=(), help="run only rows whose label holds one, as 2000x300")
     add("--contenders", nargs="*", choices=CONTENDERS, default=CONTENDERS, help="of the fits")
-    add("--against", type=Path, metavar="CHECKOUT", help="run the jobs in this checkout too")
     add("--full", action="store_true", help="add the fit of 2000 × 2000: about half an hour")
     add("--figure", type=Path, default=RESULTS / "speed.png")
-    options = parser.parse_args()
-    if options.against and not (options.against / "sharpel_gpu" / "__init__.py").is_file():
-        parser.error(f"{options.against} has no folder sharpel_gpu. Give the top of a checkout.")
-    return options
+    return parser.parse_args()
 
 
 def main() -> None:
@@ -232,7 +228,7 @@ def main() -> None:
     if "fits" in options.sections:
         fits(session, options, contenders)
     if "jobs" in options.sections:
-        jobs.whole_jobs(session, options.against)
+        jobs.whole_jobs(session)
     if "paths" in options.sections:
         jobs.paths(session)
     if "threads" in options.sections:
