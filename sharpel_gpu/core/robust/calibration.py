@@ -118,9 +118,10 @@ def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: Subspace) -> Cal
     if membership is not None:
         both = lengths(scores / or_one(deviations), axis=1), distances
         group_scales = xp.stack([_group_scales(each, membership, counted) for each in both], axis=1)
-        # A row lies nearer to a centre that it helped to set than a new row will.
-        sizes = at_least(membership.sizes, 2.0)[:, None]
-        own = membership.of_rows(group_scales * xp.sqrt((sizes - 1) / (sizes + 1)))
+        # A centre from n rows takes 1/n of their variance away, and adds 1/n to a new row's.
+        errors = 1 / at_least(membership.sizes, 1.0)[:, None]
+        own = membership.of_rows(group_scales * xp.sqrt(at_least(1 - errors, 0.5)))
+        group_scales = group_scales * xp.sqrt(1 + errors)
         scores, distances = scores / own[:, :1], distances / own[:, 1]
     center, scale = score_scales(scores, deviations, kept)
     scale = xp.maximum(scale, deviations if sample.are_grouped else least_scale)

@@ -127,12 +127,13 @@ def _least_iterations(sample: StandardSample) -> float:
 
 
 def _about_groups(
-    sample: StandardSample, membership: Membership | None
+    sample: StandardSample, membership: Membership | None, far: Array | None
 ) -> tuple[StandardSample, Array | None]:
     """Return the sample less its groups' medians, and those medians; shape (g, m)."""
     if membership is None:
         return sample, None
-    offsets = group_medians(sample.values, sample.observed, membership)
+    counted = sample.observed if far is None else sample.observed * ones_where(~far, sample.values)
+    offsets = group_medians(sample.values, counted, membership)
     shifts = membership.of_rows(offsets)
     return sample._replace(
         cells=sample.cells - shifts,
@@ -153,7 +154,10 @@ def fit_view(
 
     A cell that is `far` and fails the screen is a gross error, and no part of a tail.
     """
-    xp, (sample, offsets) = namespace(drawn.rows), _about_groups(drawn.in_units(units), membership)
+    xp, (sample, offsets) = (
+        namespace(drawn.rows),
+        _about_groups(drawn.in_units(units), membership, far),
+    )
     weights, cells, steps = sample.weights, sample.cells, SETTINGS.steps_an_iteration
     if far is None:
         far = xp.abs(cells) > SETTINGS.gross_residual

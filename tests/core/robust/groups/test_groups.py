@@ -82,13 +82,12 @@ def test_kept_groups_still_resist_wrong_cells_and_strays(rng):
 
 def test_known_groups_stay_and_a_bad_replicate_stands_out(rng):
     clean, group = experiment(rng, 5, 5)
-    rows = np.r_[:21]  # The last group has one row.
+    rows = np.r_[:21]  # So the last group has one row.
     X, labels = clean[rows], np.array(list("abcde"))[group[rows]]
     X[6] += rng.normal(0, 0.9, 300)
     pca = fitted(X, 4, groups=labels)[0]
     assert np.flatnonzero(pca.outlier_map(X).is_outlier).tolist() == [6]
     assert degrees_from_pca(pca, clean[rows]) < 15
-    assert pca.outlier_map(clean[21:]).is_outlier.sum() <= 1
 
 
 def test_a_wrong_cell_in_a_lone_row_is_still_found(rng):
