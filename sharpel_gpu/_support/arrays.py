@@ -86,6 +86,8 @@ def pick(values: Array, positions: Array) -> Array:
 def count_true(mask: Array) -> int:
     """Count the true entries of a boolean array."""
     xp = namespace(mask)
+    if isinstance(mask, np.ndarray):
+        return int(np.count_nonzero(mask))
     return int(xp.sum(xp.astype(mask, xp.int8)))  # The sum is in the default integer.
 
 
@@ -112,6 +114,12 @@ def strata(count: int, like: Array) -> Array:
     return (starts + starts * _JITTER % 1.0) / max(count, 1)
 
 
+def _number(value: float, like: Array) -> Array | float:
+    """Return a number as `maximum` takes it. In CuPy an array for it would cost a launch."""
+    takes_numbers = isinstance(like, np.ndarray) or array_api_compat.is_cupy_array(like)
+    return float(value) if takes_numbers else full((), value, like)
+
+
 def or_one(divisor: Array) -> Array:
     """Replace zeros by one, for divisions whose result at those places is zero or unused."""
     xp = namespace(divisor)
@@ -125,18 +133,18 @@ def ones_where(mask: Array, like: Array) -> Array:
 
 def at_least(values: Array, least: float) -> Array:
     """Clip from below. For CuPy, xp.clip waits for the device."""
-    return namespace(values).maximum(values, full((), least, values))
+    return namespace(values).maximum(values, _number(least, values))
 
 
 def at_most(values: Array, most: float) -> Array:
     """Clip from above."""
-    return namespace(values).minimum(values, full((), most, values))
+    return namespace(values).minimum(values, _number(most, values))
 
 
 def within(values: Array, limit: Array | float) -> Array:
     """Clip to [−limit, limit]. For CuPy, xp.clip indexes by masks and so waits for the device."""
     xp = namespace(values)
-    bound = full((1,), limit, values) if isinstance(limit, float) else limit
+    bound = _number(limit, values) if isinstance(limit, float) else limit
     return xp.minimum(xp.maximum(values, -bound), bound)
 
 

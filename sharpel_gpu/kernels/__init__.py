@@ -2,7 +2,8 @@
 
 import functools
 import importlib
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import array_api_compat
 import numpy as np
@@ -18,6 +19,8 @@ SUMMATION_DEPTH = 68
 
 #: The Numba kernel reads whole vectors; other row counts cost it a padded copy on each call.
 ROW_MULTIPLE = 16
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 _imported = functools.cache(importlib.import_module)
 
@@ -38,13 +41,33 @@ def _bodies(primitive: str, like: Array, *, has_cuda: bool = True) -> Any:
 
 
 def cuda_programs() -> list[Any]:
-    """Return every `cuda.Program`. That needs neither CuPy nor a card."""
+    """Return every `cuda.Program` but those of formulas. That needs neither CuPy nor a card."""
     from sharpel_gpu.kernels.median.cuda import PROGRAM as MEDIAN
     from sharpel_gpu.kernels.posterior.cuda import PROGRAM as POSTERIOR
+    from sharpel_gpu.kernels.quantile.cuda import PROGRAM as QUANTILE
     from sharpel_gpu.kernels.regression.cuda import PROGRAM as REGRESSION
     from sharpel_gpu.kernels.tangent.cuda import PROGRAMS as TANGENTS
 
-    return [*TANGENTS.values(), MEDIAN, REGRESSION, POSTERIOR]
+    return [*TANGENTS.values(), MEDIAN, QUANTILE, REGRESSION, POSTERIOR]
+
+
+def cellwise(formula: Function) -> Function:
+    """Run a function that treats each cell on its own as one pass over the cells.
+
+    Its first argument has shape (n, m), and so has each result; with another shape it runs as it
+    is written. The others broadcast to that, or are numbers. Arrays hold the widest float or bool.
+
+    The function is traced once, so whatever may change must be an argument. It may use the
+    operators and functions of `fusion.tracing`, and call other such functions.
+    """
+
+    @functools.wraps(formula)
+    def fused(first: Array, *others: Any) -> Any:
+        if getattr(first, "ndim", 0) != 2:
+            return formula(first, *others)
+        return _bodies("fusion", first).evaluate(formula, first, *others)
+
+    return cast(Function, fused)
 
 
 def tangents(columns: Array, pivots: Array, slopes: Array) -> tuple[Array, Array]:
@@ -140,6 +163,30 @@ def weighted_medians(values: Array, weights: Array, slack: int) -> tuple[Array, 
         The least values whose cumulative weights exceed total // 2 − slack and total // 2 + slack.
     """
     return _bodies("median", values).weighted_medians(values, weights, slack)
+
+
+def weighted_quantiles(
+    values: Array, weights: Array, share: float, slack: int
+) -> tuple[Array, ...]:
+    """Find the lower and the upper weighted quantile of each segment; zeros if it has no weight.
+
+    Parameters
+    ----------
+    values : array of shape (c, n), in the widest float
+        As for `weighted_medians`. It may be a transposed view, as may `weights`.
+    weights : array of shape (n,) or (c, n), in the widest float
+        A body turns them into `median.weights.integer_weights`.
+    share : float
+        Above 0, and at most 1.
+    slack : int
+        As for `weighted_medians`.
+
+    Returns
+    -------
+    lower, upper : arrays of shape (c,)
+        The least values whose cumulative weights exceed share·total − slack and + slack.
+    """
+    return _bodies("quantile", values).weighted_quantiles(values, weights, share, slack)
 
 
 def l1_regression(

@@ -38,11 +38,13 @@ class Program:
     portable: Callable[..., Any]
     cases: Callable[[], Iterable[tuple[Any, ...]]]  #: Arguments for the check, on the host.
     tolerance: float = 0.0
+    written: str = ""  #: Source that follows the files.
 
     def source(self) -> str:
         """Return the text to compile."""
         folder = resources.files(__package__)
-        return "\n".join(folder.joinpath(file).read_text(encoding="ascii") for file in self.files)
+        texts = (folder.joinpath(file).read_text(encoding="ascii") for file in self.files)
+        return "\n".join(texts) + self.written
 
     def run(self, first: Array, *others: Any) -> Any:
         """Evaluate the primitive, unchecked, on the device of its first argument."""

@@ -1,15 +1,20 @@
 """Least-squares axes of a table, from sums over its blocks."""
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table, row_weights, side_by_side
+from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
 from sharpel_gpu._support.arrays import Array, arange, at_least, namespace, ones_where, or_one
 from sharpel_gpu._support.errors import warn_not_converged
 from sharpel_gpu.core.linalg.basis import completed
 from sharpel_gpu.core.linalg.rank import compressed
+from sharpel_gpu.kernels import cellwise
 
-# Up to this many columns, or twice the directions in the search, the scatter matrix is cheaper.
+# Up to this many columns, or twice the directions in a search, the scatter matrix is decomposed.
 _FEW_COLUMNS = 128
+# Up to this many for each direction, forming that matrix costs less than a search's passes.
+_COLUMNS_A_DIRECTION = 32
 # Further directions speed up the convergence of those that are wanted.
 _SPARE_DIRECTIONS = 10
 # Sums of squares that still gain after so many passes nearly tie, so the data hardly determine
@@ -35,7 +40,8 @@ def _diagonalised(scatter: Array) -> Axes:
 
 
 def _scatter(block: Block) -> Arrays:
-    return ((block.columns * row_weights(block)) @ block.columns.T,)
+    scaled = block.columns * namespace(block.columns).sqrt(row_weights(block))
+    return (scaled @ scaled.T,)  # BLAS has half the work with such a product.
 
 
 def _scatter_along(block: Block, basis: Array) -> Arrays:
@@ -49,39 +55,113 @@ def column_squares(block: Block) -> Arrays:
     return ((block.columns * block.columns) @ row_weights(block),)
 
 
-def principal_axes(table: Table, count: int, tolerance: float, spare: int = 0) -> Axes:
-    """Find `count` axes of a centred table, and rough ones after them, `spare` at the least.
+def _iterated(along: Callable[[Array], Arrays], basis: Array, count: int, tolerance: float) -> Axes:
+    """Take steps of subspace iteration, until no wanted sum of squares gains `tolerance` of itself.
 
-    Wide tables take subspace iteration, until no wanted sum of squares gains `tolerance` of itself.
+    With the scatter matrix S, `along` turns an orthonormal basis B into B·S·Bᵀ and B·S.
     """
-    xp = namespace(table.like)
-    width = min(count + max(spare, _SPARE_DIRECTIONS), table.n_rows, table.n_columns)
-    if table.n_columns <= max(_FEW_COLUMNS, 2 * width):
-        return _diagonalised(table.sum(_scatter)[0])
-    # The largest columns: a start that does not depend on the order of anything.
-    largest = xp.argsort(-table.sum(column_squares)[0])[:width]
-    basis = ones_where(largest[:, None] == arange(table.n_columns, largest), table.like)
-    earlier = 0.0
+    xp, earlier = namespace(basis), 0.0
     for passes in range(1, _MOST_PASSES + 1):
         if passes == _FINE_PASSES:
             tolerance = max(tolerance, _ROUGH_TOLERANCE)
-        scatter, image = table.sum(_scatter_along, basis)
+        scatter, image = along(basis)
         turn, squares = _diagonalised(scatter)
         found = Axes(turn @ basis, squares)
-        wanted = squares[: min(count, width)]
+        wanted = squares[: min(count, basis.shape[0])]
         if float(xp.max(wanted * (1 - tolerance) - earlier - 1e-13 * wanted[0])) <= 0:
             break
         earlier = wanted
-        basis = xp.linalg.qr((turn @ image).T)[0].T
+        basis = _orthonormal(turn @ image)
     else:
         warn_not_converged("The search for the axes", "The last ones are rough: ask for fewer.")
     return found
 
 
+def _orthonormal(vectors: Array) -> Array:
+    return namespace(vectors).linalg.qr(vectors.T)[0].T
+
+
+def _largest_columns(squares: Array, width: int) -> Array:
+    """Return a first basis that does not depend on the order of anything."""
+    largest = namespace(squares).argsort(-squares)[:width]
+    return ones_where(largest[:, None] == arange(squares.shape[0], largest), squares)
+
+
+def _of_scatter(scatter: Array, count: int, width: int, tolerance: float) -> Axes:
+    if scatter.shape[0] <= max(_FEW_COLUMNS, 2 * width):
+        return _diagonalised(scatter)
+
+    def along(basis: Array) -> Arrays:
+        image = basis @ scatter
+        return image @ basis.T, image
+
+    basis = _largest_columns(namespace(scatter).linalg.diagonal(scatter), width)
+    return _iterated(along, basis, count, tolerance)
+
+
+def principal_axes(table: Table, count: int, tolerance: float, spare: int = 0) -> Axes:
+    """Find `count` axes of a centred table, and rough ones after them, `spare` at the least.
+
+    That takes one pass if the table `has_small_scatter`, and else one for each step of `_iterated`.
+    """
+    width = min(count + max(spare, _SPARE_DIRECTIONS), table.n_rows, table.n_columns)
+    if has_small_scatter(table.n_rows, table.n_columns, width):
+        return _of_scatter(table.sum(_scatter)[0], count, width, tolerance)
+    basis = _largest_columns(table.sum(column_squares)[0], width)
+    return _iterated(functools.partial(table.sum, _scatter_along), basis, count, tolerance)
+
+
+def has_small_scatter(n_rows: int, n_columns: int, width: int) -> bool:
+    """Say whether the scatter matrix costs less than a search with `width` directions."""
+    most = min(n_rows, _COLUMNS_A_DIRECTION * width)
+    return n_columns <= max(_FEW_COLUMNS, 2 * width, most)
+
+
+@cellwise
+def _weighted_offsets(rows: Array, mean: Array, roots: Array) -> Array:
+    return (rows - mean) * roots
+
+
+def weighted_offsets(rows: Array, weights: Array) -> Arrays:
+    """Return the mean of (n, m) rows, and their offsets from it times the roots of the weights."""
+    xp = namespace(rows)
+    mean = weights @ rows / or_one(xp.sum(weights))
+    return mean, _weighted_offsets(rows, mean, xp.sqrt(weights)[:, None])
+
+
+def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
+    """Find `count` axes of (n, m) `weighted_offsets`, and some after them.
+
+    A search starts from any directions that are `near`, and then has as many as those.
+    """
+    xp, (n_rows, n_columns) = namespace(offsets), offsets.shape
+    width = min(count + _SPARE_DIRECTIONS, n_rows, n_columns)
+    is_few = n_columns <= max(_FEW_COLUMNS, 2 * width)
+    if is_few or (near is None and has_small_scatter(n_rows, n_columns, width)):
+        return _of_scatter(offsets.T @ offsets, count, width, _ROUGH_TOLERANCE)
+    if near is None and n_rows <= min(n_columns, _COLUMNS_A_DIRECTION * width):
+        # Few rows have a small scatter matrix of their own, whose axes weigh them into ours.
+        of_rows = _of_scatter(offsets @ offsets.T, count, width, _ROUGH_TOLERANCE).directions
+        basis = _orthonormal(of_rows[:width, :] @ offsets)
+        scores = basis @ offsets.T
+        turn, squares = _diagonalised(scores @ scores.T)
+        return Axes(turn @ basis, squares)
+
+    def along(basis: Array) -> Arrays:
+        scores = basis @ offsets.T
+        return scores @ scores.T, scores @ offsets
+
+    if near is None:
+        basis = _largest_columns(xp.sum(offsets * offsets, axis=0), width)
+    else:
+        basis = _orthonormal(near[: min(width, near.shape[0]), :])
+    return _iterated(along, basis, count, _ROUGH_TOLERANCE)
+
+
 def axes_of(rows: Array, weights: Array, count: int) -> tuple[Array, Axes]:
     """Return the mean of (n, m) rows in memory, and rough axes about it."""
-    mean = weights @ rows / or_one(namespace(rows).sum(weights))
-    return mean, principal_axes(LocalTable.from_rows(rows - mean, weights), count, _ROUGH_TOLERANCE)
+    mean, offsets = weighted_offsets(rows, weights)
+    return mean, rough_axes(offsets, count)
 
 
 def _scatter_factor(block: Block, mean: Array) -> Arrays:

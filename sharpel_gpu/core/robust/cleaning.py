@@ -14,6 +14,7 @@ from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.m_step import pair_products
 from sharpel_gpu.core.robust.row_outliers import RowLimits
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
+from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
 
 
@@ -37,18 +38,25 @@ class Cleaned(NamedTuple):
     has_failed_cells: Array  # (s,), ones and zeros
 
 
+@cellwise
+def _cleaned_cells(
+    rows: Array, trusted: Array, predictions: Array, origin: Array, unit: Array
+) -> Arrays:
+    """Return the cleaned cells in robust units, and ones for those that were observed."""
+    xp = namespace(rows)
+    return (xp.where(trusted, rows, predictions) - origin) / unit, ones_where(~xp.isnan(rows), rows)
+
+
 def _screened(
     rows: Array, group: Array | None, cleaner: Cleaner
 ) -> tuple[Array, Posterior, row_outliers.RowStatistics]:
-    xp, (model, widening, groups, _, origin) = namespace(rows), cleaner
+    model, widening, groups, _, origin = cleaner
     posterior = posterior_of(within.deviations_of(rows, groups, group), model)
-    cleaned = xp.where(
-        posterior.trusted, rows, within.rows_of(posterior.predictions, groups, group)
-    )
+    predictions = within.rows_of(posterior.predictions, groups, group)
+    cleaned, observed = _cleaned_cells(rows, posterior.trusted, predictions, origin, model.unit)
     # A row's many cells average out much of the error in the noise, which one cell must allow for.
     plain = posterior._replace(residuals=posterior.residuals * widening**0.5)
-    statistics = row_outliers.row_statistics(plain, ones_where(~xp.isnan(rows), rows))
-    return (cleaned - origin) / model.unit, posterior, statistics
+    return cleaned, posterior, row_outliers.row_statistics(plain, observed)
 
 
 def _cleaned_block(block: Block, cleaner: Cleaner, limits: RowLimits) -> Block:

@@ -11,12 +11,12 @@ The factors are then made standard again, which is the parameter expansion of Li
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.batches import by_rows
-from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     at_least,
+    count_true,
     device_of,
+    indices,
     namespace,
     ones_where,
     or_one,
@@ -27,6 +27,7 @@ from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import StandardSample
 from sharpel_gpu.core.stats.quantiles import scales
+from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
 
 
@@ -44,17 +45,26 @@ def pair_products(vectors: Array) -> Array:
     return namespace(vectors).reshape(vectors[:, None, :] * vectors, (count * count, length))
 
 
+@cellwise
+def _biweights(residuals: Array, trusted: Array, reach: Array) -> Array:
+    return ones_where(trusted, reach) * at_least(1 - (residuals / reach) ** 2, 0.0) ** 2
+
+
 def biweights(posterior: Posterior, scale: Array) -> Array:
     """Weigh the trusted cells by (1 − (r / 4.685·scale)²)², with a scale for each column.
 
     Else a column's wrong cells could turn its loadings far enough to hide behind.
     """
-    reach = SETTINGS.biweight_reach * scale
+    return _biweights(posterior.residuals, posterior.trusted, SETTINGS.biweight_reach * scale)
 
-    def for_rows(residuals: Array, trusted: Array) -> Arrays:
-        return (ones_where(trusted, reach) * at_least(1 - (residuals / reach) ** 2, 0.0) ** 2,)
 
-    return by_rows(for_rows, posterior.residuals, posterior.trusted)[0]
+def _symmetric_product(moments: Array, cell_weights: Array, size: int) -> Array:
+    """Multiply (q·q, n) moments by (n, m) weights, from one triangle of them."""
+    xp, pairs = namespace(moments), [(a, b) for a in range(size) for b in range(a + 1)]
+    places = {pair: at for at, (a, b) in enumerate(pairs) for pair in ((a, b), (b, a))}
+    triangle = xp.take(moments, indices([a * size + b for a, b in pairs], moments), axis=0)
+    order = indices([places[pair] for pair in sorted(places)], moments)
+    return xp.take(triangle @ cell_weights, order, axis=0)
 
 
 def regressed(
@@ -75,7 +85,7 @@ def regressed(
     present, counts = cell_weights * values, weights @ cell_weights
     factor_means = (factors * weights) @ cell_weights / or_one(counts)
     means = weights @ present / or_one(counts)
-    scatter = moments @ cell_weights - pair_products(factor_means) * counts
+    scatter = _symmetric_product(moments, cell_weights, size) - pair_products(factor_means) * counts
     scatter = scatter + xp.reshape(identity, (-1, 1)) * (noise * noise + 1e-13 * counts)
     crossed = (factors * weights) @ present - factor_means * (means * counts)
     thin = (counts < size + SETTINGS.spare_cells) & (counts < total / 2)
@@ -91,18 +101,20 @@ def regressed(
     return Regression(intercepts, xp.linalg.eigh(loadings @ loadings.T)[1].T @ loadings, thin)
 
 
+@cellwise
+def _gross(residuals: Array, values: Array, limit: float) -> Array:
+    return (abs(values) > limit) & (abs(residuals) > limit)
+
+
 def residual_scales(sample: StandardSample, residuals: Array, kept: Array) -> Array:
     """Measure the spread of each column's (n, m) residuals in the kept rows."""
-    xp, weights, limit = namespace(residuals), sample.weights * kept, SETTINGS.gross_residual
-
-    def for_columns(columns: Array, observed: Array, values: Array) -> Arrays:
-        # So many copies of a missing-value code could reach the quantile that scales start from.
-        gross = ones_where((xp.abs(values) > limit) & (xp.abs(columns) > limit), values)
-        are_codes = gross @ weights < SETTINGS.most_gross_share * (observed @ weights)
-        counts = observed - gross * ones_where(are_codes, gross)[:, None]
-        return (scales(xp.abs(transposed(columns.T)), transposed(counts.T) * weights),)
-
-    return by_rows(for_columns, residuals.T, sample.observed.T, sample.values.T)[0]
+    weights, counts = sample.weights * kept, sample.observed
+    # So many copies of a missing-value code could reach the quantile that scales start from.
+    if count_true(gross := _gross(residuals, sample.values, SETTINGS.gross_residual)):
+        gross = ones_where(gross, weights)
+        are_codes = weights @ gross < SETTINGS.most_gross_share * (weights @ counts)
+        counts = counts - gross * ones_where(are_codes, gross)
+    return scales(abs(residuals).T, counts.T * weights)
 
 
 def model_of(regression: Regression, noise: Array, n_rows: float) -> FactorModel:

@@ -16,6 +16,7 @@ from sharpel_gpu.core.model import FactorModel, Model, RobustModel
 from sharpel_gpu.core.robust.cells import judge
 from sharpel_gpu.core.robust.cells.judge import JudgedCells
 from sharpel_gpu.core.robust.e_step import posterior_of
+from sharpel_gpu.kernels import cellwise
 
 #: A cell is flagged if its residual is larger, unless the caller gives another cut-off.
 CUTOFF = 3.5
@@ -50,10 +51,15 @@ def remade(block: Block, remake: Callable[[Array], Arrays]) -> Block:
     return Block(transposed(columns.T), row_weights(block) * stays[0, :])
 
 
+@cellwise
+def _repaired(rows: Array, residuals: Array, expected: Array, cutoff: float) -> Array:
+    xp = namespace(rows)
+    return xp.where(xp.isnan(rows) | (xp.abs(residuals) > cutoff), expected, rows)
+
+
 def repaired(rows: Array, cells: JudgedCells, cutoff: float = CUTOFF) -> Array:
     """Replace the gaps and the flagged cells."""
-    xp = namespace(rows)
-    return xp.where(xp.isnan(rows) | (xp.abs(cells.residuals) > cutoff), cells.expected, rows)
+    return _repaired(rows, cells.residuals, cells.expected, cutoff)
 
 
 def blank_if_empty(results: Array, rows: Array) -> Array:
@@ -83,9 +89,16 @@ def whitening(model: RobustModel) -> Array:
         return or_one(model.explained_variance**0.5)
 
 
+@cellwise
+def _repaired_and_scaled(
+    rows: Array, residuals: Array, expected: Array, center: Array, scale: Array
+) -> Array:
+    return (_repaired(rows, residuals, expected, CUTOFF) - center) / scale
+
+
 def repaired_scores(rows: Array, cells: JudgedCells, model: Model) -> Array:
     """Project the repaired rows orthogonally; shape (n, k)."""
-    scaled = (repaired(rows, cells) - model.center) / model.scale
+    scaled = _repaired_and_scaled(rows, cells.residuals, cells.expected, model.center, model.scale)
     return blank_if_empty(scaled @ model.components.T, rows)
 
 

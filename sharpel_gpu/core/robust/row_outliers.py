@@ -9,7 +9,6 @@ with ν degrees of freedom, which is about standard normal:
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, at_least, at_most, namespace, ones_where, or_one
 from sharpel_gpu.core.diagnostics.outliers import score_cutoff
@@ -17,6 +16,7 @@ from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.two_means import split_direction
 from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
 from sharpel_gpu.core.stats.quantiles import medians, quantiles, widening
+from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
 
 
@@ -43,32 +43,42 @@ def _with_split(factors: Array, split: Array) -> Array:
     return namespace(factors).concat([factors.T, (factors @ split)[None, :]])
 
 
+@cellwise
+def _capped_squares(residuals: Array, trusted: Array, cap: float) -> Arrays:
+    return at_most(residuals * residuals, cap), ones_where(trusted, residuals)
+
+
 def row_statistics(posterior: Posterior, observed: Array) -> RowStatistics:
     """Sum up each row's cells. `observed`, shape (n, m), has ones and zeros."""
-    xp = namespace(observed)
-
-    def for_rows(residuals: Array, passed: Array, present: Array) -> Arrays:
-        squares = at_most(residuals * residuals, SETTINGS.screen.cutoff**2)
-        trusted = ones_where(passed, squares)
-        terms = squares, squares * trusted, present, trusted
-        return tuple(xp.sum(each, axis=1) for each in terms)
-
-    totals = by_rows(for_rows, posterior.residuals, posterior.trusted, observed)
+    xp, cap = namespace(observed), SETTINGS.screen.cutoff**2
+    squares, trusted = _capped_squares(posterior.residuals, posterior.trusted, cap)
+    ones = xp.ones_like(observed[0, :])
+    pairs = (squares, ones), (squares, trusted), (observed, ones), (trusted, ones)
+    totals = [xp.vecdot(*pair) for pair in pairs]
     sums, counts = xp.stack(totals[:2]), xp.stack(totals[2:])
     return RowStatistics(sums / or_one(counts), counts, posterior.factors)
 
 
+@cellwise
+def _cube_root_scores(mean_squares: Array, freedom: Array, least_spread: Array) -> Array:
+    xp, variances = namespace(freedom), 2 / (9 * at_least(freedom, 1.0))
+    return (mean_squares ** (1 / 3) - 1 + variances) / xp.maximum(xp.sqrt(variances), least_spread)
+
+
 def wilson_hilferty(statistics: RowStatistics, least_spread: Array) -> Array:
     """Return the scores of the rows' mean squares; shape (2, n)."""
-    xp = namespace(least_spread)
-    variances = 2 / (9 * at_least(statistics.counts - statistics.factors.shape[1], 1.0))
-    spreads = xp.maximum(xp.sqrt(variances), least_spread)
-    return (statistics.mean_squares ** (1 / 3) - 1 + variances) / spreads
+    freedom = statistics.counts - statistics.factors.shape[1]
+    return _cube_root_scores(statistics.mean_squares, freedom, least_spread)
 
 
 def _failed_shares(statistics: RowStatistics) -> Array:
     observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
     return (observed - trusted) / or_one(observed)
+
+
+@cellwise
+def _of_trusted(residuals: Array, trusted: Array) -> Array:
+    return residuals * ones_where(trusted, residuals)
 
 
 def _variance_inflation(posterior: Posterior, statistics: RowStatistics, weights: Array) -> Array:
@@ -77,7 +87,7 @@ def _variance_inflation(posterior: Posterior, statistics: RowStatistics, weights
     That is the model's own error, or a factor that it lacks. Power iteration finds the latter.
     """
     xp, cutoff = namespace(weights), SETTINGS.row_cutoff
-    residuals = posterior.residuals * ones_where(posterior.trusted, weights)
+    residuals = _of_trusted(posterior.residuals, posterior.trusted)
     along = statistics.mean_squares[1, :]
     for _ in range(3):
         direction = (along * weights) @ residuals

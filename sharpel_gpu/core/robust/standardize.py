@@ -12,6 +12,7 @@ from sharpel_gpu._support.arrays import (
     at_most,
     count_true,
     epsilon,
+    full,
     namespace,
     ones_where,
     or_one,
@@ -22,6 +23,7 @@ from sharpel_gpu.core.gaps import observed_cells
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
 from sharpel_gpu.core.stats.quantiles import medians, middles, quantiles
+from sharpel_gpu.kernels import cellwise
 
 
 class ColumnUnits(NamedTuple):
@@ -44,28 +46,32 @@ class StandardSample(NamedTuple):
     least_noise: Array  # (m,)
 
 
+@cellwise
 def standardized(rows: Array, center: Array, unit: Array) -> Arrays:
     """Return the first three fields of a sample. Far cells are clipped, so no square overflows."""
     xp = namespace(rows)
     reach = float(xp.finfo(rows.dtype).max) ** 0.25
-
-    def for_rows(some: Array) -> Arrays:
-        gaps, cells = xp.isnan(some), within((some - center) / unit, reach)
-        return cells, xp.where(gaps, xp.zeros_like(cells), cells), ones_where(~gaps, some)
-
-    return by_rows(for_rows, rows)
+    gaps, cells = xp.isnan(rows), within((rows - center) / unit, reach)
+    return cells, xp.where(gaps, xp.zeros_like(cells), cells), ones_where(~gaps, rows)
 
 
-def _grid_steps(columns: Array, near: Array, n_rows: Array) -> Array:
-    """Return the least step between the `near` values of (c, n) columns, if most are repeated."""
-    xp, beyond = namespace(columns), namespace(columns).full_like(columns, math.inf)
-    ordered = xp.sort(xp.where(near, columns, beyond), axis=1, stable=False)
-    steps = xp.concat([ordered[:, 1:], beyond[:, :1]], axis=1) - ordered
+@cellwise
+def _far_to_the_end(columns: Array, present: Array, deviations: Array, reach: Array) -> Array:
+    near = (present > 0) & (deviations <= reach)
+    return namespace(columns).where(near, columns, full((), math.inf, columns))
+
+
+def _grid_steps(near: Array, n_rows: Array) -> Array:
+    """Return the least step between the finite values of (c, n) columns, if most are repeated."""
+    xp, beyond = namespace(near), full((near.shape[0], 1), math.inf, near)
+    ordered = xp.sort(near, axis=1, stable=False)
+    steps = xp.concat([ordered[:, 1:], beyond], axis=1) - ordered
     is_step = (steps > 0) & (steps < math.inf)
     count = xp.sum(ones_where(is_step, steps), axis=1)
     on_grid = (count > 0) & (count < SETTINGS.grid_share * n_rows)
-    least = xp.min(xp.where(is_step, steps, beyond), axis=1)
-    return xp.where(on_grid, least, xp.zeros_like(count))
+    if not count_true(on_grid):
+        return xp.zeros_like(count)
+    return xp.where(on_grid, xp.min(xp.where(is_step, steps, beyond), axis=1), xp.zeros_like(count))
 
 
 class ColumnSummary(NamedTuple):
@@ -101,11 +107,8 @@ def _summarized(weights: Array, repeats: Array, precision: float, columns: Array
     if count_true(tied):
         cap = -SETTINGS.cap_in_small_cells * quantiles(-deviations, untied, 0.9)
         spread = xp.where(tied, xp.minimum(middles(deviations, untied)[0], cap), spread)
-    near = (present > 0) & (deviations <= SETTINGS.reject * spread[:, None])
-    count, step = (
-        ones_where(untied > 0, columns) @ repeats,
-        _grid_steps(columns, near, xp.sum(repeats)),
-    )
+    near = _far_to_the_end(columns, present, deviations, SETTINGS.reject * spread[:, None])
+    count, step = ones_where(untied > 0, columns) @ repeats, _grid_steps(near, xp.sum(repeats))
     return ColumnSummary(center, spread, rounding, tied, share, count, step)
 
 
@@ -151,9 +154,14 @@ def rejected(sample: StandardSample) -> Array:
     return ones_where(abs(sample.values) > SETTINGS.reject, sample.values)
 
 
+@cellwise
+def _wrapped(values: Array, widths: Array, clip: float, reject: float) -> Array:
+    return within(values, clip) * ones_where(abs(values) <= reject, values) / widths
+
+
 def wrapped(sample: StandardSample) -> Array:
     """Return the cells, shape (n, m), clipped, and with zeros for gaps and for rejected ones."""
     xp, weights = namespace(sample.values), sample.weights
     # Else the fullest columns would seem to vary most.
     widths = or_one(xp.sqrt(weights @ sample.observed / xp.sum(weights)))
-    return within(sample.values, SETTINGS.clip) * (1 - rejected(sample)) / widths
+    return _wrapped(sample.values, widths, SETTINGS.clip, SETTINGS.reject)

@@ -1,9 +1,17 @@
 """Weighted quantiles and robust scales of a sample's segments (last axis)."""
 
-from sharpel_gpu._execution.batches import batch_elements, in_batches
+from sharpel_gpu import kernels
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, arange, gather, namespace, ones_where, or_one
-from sharpel_gpu.core.stats.median import segment_medians
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    epsilon,
+    gather,
+    namespace,
+    ones_where,
+    or_one,
+)
+from sharpel_gpu.kernels.median.weights import tie_slack
 
 #: What a row is worth to `scales`, beside its worth to a standard deviation of normal data.
 EFFICIENCY = 0.6
@@ -14,17 +22,14 @@ _QUANTILE, _NORMAL_QUANTILE = 0.65, 0.9345892910734802
 _REACH, _VARIANCE_IN_REACH = 3.0, 0.9733369246625415
 
 
+def _both_quantiles(values: Array, weights: Array, share: float) -> Arrays:
+    slack = tie_slack(values.shape[1], epsilon(weights))
+    return kernels.weighted_quantiles(values, weights, share, slack)
+
+
 def middles(values: Array, weights: Array) -> Arrays:
     """Return the lower and upper medians of (c, n) values; zeros where all weights are zero."""
-    xp = namespace(values)
-
-    def for_segments(part: slice) -> Arrays:
-        own = weights if weights.ndim == 1 else weights[part, :]
-        empty = ones_where(xp.max(own, axis=-1, keepdims=True) == 0, own)
-        found = segment_medians(values[part, :], own + empty, lower_too=True)
-        return tuple(each * (1 - empty[..., 0]) for each in found)
-
-    return in_batches(for_segments, values.shape[0], batch_elements(values) // values.shape[1])
+    return _both_quantiles(values, weights, 0.5)
 
 
 def medians(values: Array, weights: Array) -> Array:
@@ -34,12 +39,8 @@ def medians(values: Array, weights: Array) -> Array:
 
 
 def quantiles(values: Array, weights: Array, share: float) -> Array:
-    """Return a quantile, from the median up, of (c, n) values; weights as for `medians`."""
-    xp = namespace(values)
-    # Extra weight at the top end moves the median to that quantile.
-    extra = (2 * share - 1) * xp.sum(weights, axis=-1, keepdims=True)
-    padded = xp.concat([values, xp.max(values, axis=1, keepdims=True)], axis=1)
-    return middles(padded, xp.concat([weights, extra], axis=-1))[1]
+    """Return the upper quantile of (c, n) values; weights as for `medians`."""
+    return _both_quantiles(values, weights, share)[1]
 
 
 def best_share(losses: Array, weights: Array, share: float) -> Array:
@@ -49,6 +50,12 @@ def best_share(losses: Array, weights: Array, share: float) -> Array:
     return ones_where(losses <= limit + 1e-9 * xp.abs(limit), losses)
 
 
+@kernels.cellwise
+def _near_squares(sizes: Array, weights: Array, reach: Array) -> Arrays:
+    near = weights * ones_where(sizes <= reach, sizes)
+    return (namespace(sizes).minimum(sizes, reach) / or_one(reach)) ** 2 * near, near
+
+
 def scales(sizes: Array, weights: Array) -> Array:
     """Estimate standard deviations from absolute deviations of shape (c, n).
 
@@ -56,9 +63,8 @@ def scales(sizes: Array, weights: Array) -> Array:
     """
     xp = namespace(sizes)
     reach = quantiles(sizes, weights, _QUANTILE)[:, None] * (_REACH / _NORMAL_QUANTILE)
-    near = weights * ones_where(sizes <= reach, sizes)
-    shares = xp.minimum(sizes, reach) / or_one(reach)
-    variances = xp.sum(shares * shares * near, axis=1) / or_one(xp.sum(near, axis=1))
+    squares, near = _near_squares(sizes, weights, reach)
+    variances = xp.sum(squares, axis=1) / or_one(xp.sum(near, axis=1))
     return xp.sqrt(variances / _VARIANCE_IN_REACH) * reach[:, 0]
 
 
@@ -78,7 +84,7 @@ def widening(n_rows: float, n_factors: int, cutoff: float) -> float:
 def winsorized_rows(rows: Array, weights: Array, share: float = 0.5) -> Array:
     """Shrink the rows that are longer than a quantile of the lengths, by default the median."""
     xp = namespace(rows)
-    lengths = xp.sqrt(xp.sum(rows * rows, axis=1))
+    lengths = xp.sqrt(xp.vecdot(rows, rows))
     usual = quantiles(lengths[None, :], weights * ones_where(lengths > 0, rows), share)
     return rows * (usual / or_one(xp.maximum(lengths, usual)))[:, None]
 

@@ -11,6 +11,7 @@ from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, count_true, full, namespace, ones_where
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.kernels import cellwise
 
 
 def find_codes(drawn: DrawnRows, units: Array) -> Array:
@@ -38,6 +39,7 @@ def find_codes(drawn: DrawnRows, units: Array) -> Array:
     return by_rows(for_columns, drawn.rows.T, units)[0]
 
 
+@cellwise
 def without_codes(rows: Array, codes: Array) -> Array:
     """Turn the codes in (n, m) rows into gaps."""
     return namespace(rows).where(rows == codes, full((1,), math.nan, rows), rows)

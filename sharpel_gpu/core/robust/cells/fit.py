@@ -84,7 +84,7 @@ def _with_both_views(
     second = WarpedView(warp, other.view, xp.zeros_like(least_error), least_error)
     model = CellModel(raw.view, second, codes, *_range(drawn, good))
     group = membership and membership.group
-    linear, curved = both_predictions(drawn.rows, good, group, model, second)
+    linear, curved = both_predictions(drawn.rows, good, group, model, second, other_drawn.rows)
     errors, steps = (drawn.rows - linear) / units.unit, (curved - linear) / units.unit
     share = _warped_shares(errors, steps, ones_where(good, weights) * weights, raw.errors)
 

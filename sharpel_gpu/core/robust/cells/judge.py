@@ -11,12 +11,15 @@ small value only in the warped one, and a slight breach of a nearly exact rule i
 
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, at_most, namespace, within
 from sharpel_gpu.core.model import CellModel, View, WarpedView
 from sharpel_gpu.core.robust.cells.codes import without_codes
 from sharpel_gpu.core.robust.cells.nearest import nearest_groups, shifts_of
 from sharpel_gpu.core.robust.cells.warps import unwarped, warped
 from sharpel_gpu.core.robust.e_step import posterior_of
+from sharpel_gpu.kernels import cellwise
+from sharpel_gpu.kernels.posterior.records import Posterior
 
 
 class JudgedCells(NamedTuple):
@@ -27,35 +30,46 @@ class JudgedCells(NamedTuple):
     group: Array | None = None  # (n,): the one that each row was judged in, if there are any
 
 
-def _screened(rows: Array, view: View, group: Array | None, *, from_near: bool) -> JudgedCells:
-    model, shifts, start = view.factors, shifts_of(view, group), None
-    if group is not None:
-        rows = rows - shifts
+def _screened(rows: Array, view: View, group: Array | None, *, from_near: bool) -> Posterior:
+    """Screen rows about their group's mean. The residuals are yet to be divided by the scale."""
+    model, start = view.factors, None
+    rows = rows if group is None else rows - shifts_of(view, group)
     if from_near:
-        start = abs(rows - model.center) <= model.screen.start_reach * model.unit
+        start = _is_near(rows, model.center, model.screen.start_reach * model.unit)
     found = posterior_of(rows, model, start, cutoffs=model.screen.cutoff * view.scale)
-    return JudgedCells(found.residuals / view.scale, found.predictions + shifts)
+    if group is None:
+        return found
+    return found._replace(predictions=found.predictions + shifts_of(view, group))
+
+
+@cellwise
+def _is_near(rows: Array, center: Array, reach: Array) -> Array:
+    return abs(rows - center) <= reach
 
 
 def _predicted(rows: Array, good: Array, view: View, group: Array | None) -> Array:
     fine, shifts = view.factors._replace(noise=view.fine_noise), shifts_of(view, group)
+    if group is None:
+        return posterior_of(rows, fine, good, steps=0).predictions
     return posterior_of(rows - shifts, fine, good, steps=0).predictions + shifts
 
 
-def _in_range(values: Array, model: CellModel) -> Array:
+@cellwise
+def _in_range(values: Array, lowest: Array, highest: Array) -> Array:
     xp = namespace(values)
-    return xp.minimum(xp.maximum(values, model.lowest), model.highest)
+    return xp.minimum(xp.maximum(values, lowest), highest)
 
 
-def _plausible(expected: Array, model: CellModel) -> Array:
+def _plausible(expected: Array, lowest: Array, highest: Array, reach: Array) -> Array:
     """Keep each column's sign, and its range unless the row clearly calls for more."""
-    xp, inside = namespace(expected), _in_range(expected, model)
-    excess, reach = expected - inside, model.raw.factors.screen.cutoff * model.raw.error
+    xp, inside = namespace(expected), _in_range(expected, lowest, highest)
+    excess = expected - inside
     expected = inside + excess * at_most(xp.abs(excess) / reach, 1.0) ** 2
-    crossed = ((model.lowest >= 0) & (expected < 0)) | ((model.highest <= 0) & (expected > 0))
+    crossed = ((lowest >= 0) & (expected < 0)) | ((highest <= 0) & (expected > 0))
     return xp.where(crossed, inside, expected)
 
 
+@cellwise
 def agreed_sizes(raw: Array, other: Array, distances: Array) -> Array:
     """Return the geometric mean of the two views' residuals and the warped view's distances."""
     distances = within(distances, float(namespace(raw).finfo(raw.dtype).max) ** 0.25)
@@ -63,30 +77,92 @@ def agreed_sizes(raw: Array, other: Array, distances: Array) -> Array:
 
 
 def both_predictions(
-    rows: Array, good: Array, group: Array | None, model: CellModel, second: WarpedView
+    rows: Array,
+    good: Array,
+    group: Array | None,
+    model: CellModel,
+    second: WarpedView,
+    warped_rows: Array,
 ) -> tuple[Array, Array]:
     """Predict every cell from the other `good` ones, by the raw view and by the warped one."""
-    curved = unwarped(_predicted(warped(rows, second.warp), good, second.view, group), second.warp)
-    return _predicted(rows, good, model.raw, group), _in_range(curved, model)
+    curved = unwarped(_predicted(warped_rows, good, second.view, group), second.warp)
+    return _predicted(rows, good, model.raw, group), _in_range(curved, model.lowest, model.highest)
+
+
+@cellwise
+def _sizes_and_good(
+    rows: Array,
+    raw: Array,
+    other: Array,
+    expected: Array,
+    raw_scale: Array,
+    other_scale: Array,
+    unit: Array,
+    cutoff: Array | float,
+) -> Arrays:
+    """Compare warped rows with what is expected of them, given both views' residuals."""
+    xp, gaps = namespace(rows), namespace(rows).isnan(rows)
+    distances = xp.where(gaps, raw, rows - expected) / unit
+    sizes = agreed_sizes(raw / raw_scale, other / other_scale, distances)
+    return sizes, ~gaps & (sizes <= cutoff)
+
+
+@cellwise
+def _blended(
+    rows: Array,
+    sizes: Array,
+    linear: Array,
+    curved: Array,
+    share: Array,
+    least_error: Array,
+    *bounds: Array,
+) -> Arrays:
+    """Return the residuals and the expected values; `bounds` are those of `_plausible`."""
+    xp, expected = namespace(rows), _plausible(linear + share * (curved - linear), *bounds)
+    # With the cells that are only large, a flagged one may be as expected after all.
+    errors = xp.minimum(xp.abs(rows - expected), xp.abs(rows - linear))
+    sizes = xp.where(xp.isnan(rows), sizes, xp.minimum(sizes, errors / least_error))
+    return xp.where(rows < expected, -sizes, sizes), expected
+
+
+def _bounds(model: CellModel) -> Arrays:
+    return model.lowest, model.highest, model.raw.factors.screen.cutoff * model.raw.error
 
 
 def _in_both_views(
     rows: Array, group: Array | None, model: CellModel, second: WarpedView, allowance: Array | float
-) -> tuple[Array, Array]:
-    xp, other_rows, view = namespace(rows), warped(rows, second.warp), second.view
-    raw, gaps = _screened(rows, model.raw, group, from_near=False), xp.isnan(rows)
+) -> Arrays:
+    other_rows, view = warped(rows, second.warp), second.view
+    raw = _screened(rows, model.raw, group, from_near=False)
     # Warped, a large row is near too. So far cells start without trust, even if they agree.
     other = _screened(other_rows, view, group, from_near=True)
-    distances = xp.where(gaps, raw.residuals, other_rows - other.expected) / view.factors.unit
-    sizes = agreed_sizes(raw.residuals, other.residuals, distances)
+    found = raw.residuals, other.residuals, other.predictions
+    scales = model.raw.scale, view.scale, view.factors.unit
+    sizes, good = _sizes_and_good(
+        other_rows, *found, *scales, view.factors.screen.cutoff * allowance
+    )
     # Each screen left out cells that are only large. They have a say in what is expected.
-    good = ~gaps & (sizes <= view.factors.screen.cutoff * allowance)
-    linear, curved = both_predictions(rows, good, group, model, second)
-    expected = _plausible(linear + second.share * (curved - linear), model)
-    # With those cells, a flagged one may be as expected after all.
-    errors = xp.minimum(xp.abs(rows - expected), xp.abs(rows - linear))
-    sizes = xp.where(gaps, sizes, xp.minimum(sizes, errors / second.least_error))
-    return xp.where(rows < expected, -sizes, sizes), expected
+    linear, curved = both_predictions(rows, good, group, model, second, other_rows)
+    return _blended(rows, sizes, linear, curved, second.share, second.least_error, *_bounds(model))
+
+
+@cellwise
+def _in_one_view(residuals: Array, expected: Array, scale: Array, *bounds: Array) -> Arrays:
+    return residuals / scale, _plausible(expected, *bounds)
+
+
+@cellwise
+def _with_codes(
+    rows: Array,
+    residuals: Array,
+    expected: Array,
+    allowance: Array | float,
+    codes: Array,
+    error: Array,
+) -> Array:
+    xp = namespace(rows)
+    of_codes = within((codes - expected) / error, float(xp.finfo(rows.dtype).max))
+    return xp.where(rows == codes, of_codes, residuals / allowance)
 
 
 def judged(rows: Array, model: CellModel, group: Array | None = None) -> JudgedCells:
@@ -99,11 +175,11 @@ def judged(rows: Array, model: CellModel, group: Array | None = None) -> JudgedC
         group = nearest_groups(measured, model.raw)
     allowance = 1.0 if model.group_scales is None else xp.take(model.group_scales, group, axis=0)
     if model.warped is None:
-        residuals, expected, _ = _screened(measured, model.raw, group, from_near=False)
-        expected = _plausible(expected, model)
+        found = _screened(measured, model.raw, group, from_near=False)
+        residuals, expected = _in_one_view(
+            found.residuals, found.predictions, model.raw.scale, *_bounds(model)
+        )
     else:
         residuals, expected = _in_both_views(measured, group, model, model.warped, allowance)
-    of_codes = (model.codes - expected) / model.raw.error
-    of_codes = within(of_codes, float(xp.finfo(rows.dtype).max))
-    residuals = xp.where(rows == model.codes, of_codes, residuals / allowance)
+    residuals = _with_codes(rows, residuals, expected, allowance, model.codes, model.raw.error)
     return JudgedCells(residuals, expected, group)

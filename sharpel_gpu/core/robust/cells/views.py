@@ -26,7 +26,7 @@ from sharpel_gpu._support.arrays import (
     or_one,
     transposed,
 )
-from sharpel_gpu.core.linalg.axes import axes_of
+from sharpel_gpu.core.linalg.axes import rough_axes, weighted_offsets
 from sharpel_gpu.core.model import FactorModel, View
 from sharpel_gpu.core.robust.e_step import posterior_of, prediction_errors
 from sharpel_gpu.core.robust.groups.membership import Membership, group_medians
@@ -35,7 +35,11 @@ from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import ColumnUnits, StandardSample
 from sharpel_gpu.core.stats.quantiles import quantiles, scales, widening
+from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
+
+# A search for axes that starts from earlier ones carries so many beyond those that it wants.
+_SPARE_AXES = 10
 
 
 class ViewFit(NamedTuple):
@@ -63,15 +67,27 @@ def _count_of_factors(variances: Array, whole: Array, n_rows: float, n_columns: 
 
 
 def image_factors(
-    cleaned: Array, weights: Array, errors: Array, replaced: float, least_noise: Array
-) -> FactorModel:
-    """Fit complete (n, m) rows, of which the share `replaced` are predictions."""
+    cleaned: Array,
+    weights: Array,
+    errors: Array,
+    replaced: float,
+    least_noise: Array,
+    earlier: Array | None = None,
+) -> tuple[FactorModel, Array]:
+    """Fit complete (n, m) rows, of which the share `replaced` are predictions.
+
+    Also returns the axes in the rows' units. As the `earlier` ones, they start the next search.
+    """
     xp, n_columns = namespace(cleaned), errors.shape[0]
     total = float(xp.sum(weights))
     most = most_counted_factors(total, n_columns)
-    whitened, shares = cleaned / errors, weights / total
-    mean, (directions, variances) = axes_of(whitened, shares, most)
-    whole = xp.sum(shares @ (whitened - mean) ** 2)
+    mean, offsets = weighted_offsets(cleaned / errors, weights / total)
+    if earlier is None:
+        directions, variances = rough_axes(offsets, most)
+    else:  # What lies further down than those was noise, and would be slow to converge.
+        wanted = max(earlier.shape[0] - _SPARE_AXES, 1)
+        directions, variances = rough_axes(offsets, min(wanted, most), earlier / errors)
+    whole = xp.sum(xp.vecdot(offsets, offsets))
     # Predictions lack their errors, so they make the columns seem closer than they are.
     ridge = SETTINGS.least_ridge + SETTINGS.ridge_a_replaced_share * replaced
     variances, whole = variances + ridge, whole + ridge * n_columns
@@ -81,7 +97,8 @@ def image_factors(
     loadings = directions[:size, :] * xp.sqrt(at_least(variances - rest, 0.0))[:, None]
     noise = xp.maximum(xp.sqrt(rest) * errors, least_noise)
     ones = xp.ones_like(noise)
-    return FactorModel(mean * errors, ones, loadings * errors, noise, total, SETTINGS.screen)
+    model = FactorModel(mean * errors, ones, loadings * errors, noise, total, SETTINGS.screen)
+    return model, directions[: min(size + 1 + _SPARE_AXES, directions.shape[0]), :] * errors
 
 
 def _spreads(residuals: Array, usual: Array, near: Array | None, weights: Array) -> Array:
@@ -107,14 +124,19 @@ def _spreads(residuals: Array, usual: Array, near: Array | None, weights: Array)
     return by_rows(for_columns, residuals.T, usual.T, None if near is None else near.T)[0] * wider
 
 
+@cellwise
+def _cleaned_cells(cells: Array, trusted: Array, residuals: Array, predictions: Array) -> Arrays:
+    cleaned = namespace(cells).where(trusted, cells, predictions)
+    squares = (residuals * ones_where(trusted, residuals)) ** 2
+    # By their precision: a cell whose best predictors are missing says little of that error.
+    precisions = squares / or_one((cleaned - predictions) ** 2)
+    return cleaned, squares * precisions, precisions
+
+
 def _cleaned(cells: Array, weights: Array, posterior: Posterior, model: FactorModel) -> Arrays:
     """Return the rows with predictions for their untrusted cells, and each column's error."""
-    xp = namespace(cells)
-    cleaned = xp.where(posterior.trusted, cells, posterior.predictions)
-    squares = (posterior.residuals * ones_where(posterior.trusted, weights)) ** 2
-    # By their precision: a cell whose best predictors are missing says little of that error.
-    precisions = squares / or_one((cleaned - posterior.predictions) ** 2)
-    ratios = weights @ (squares * precisions) / or_one(weights @ precisions)
+    xp, (cleaned, squares, precisions) = namespace(cells), _cleaned_cells(cells, *posterior[:3])
+    ratios = weights @ squares / or_one(weights @ precisions)
     return cleaned, xp.sqrt(ratios) * prediction_errors(model)
 
 
@@ -164,14 +186,14 @@ def fit_view(
     trusted = xp.abs(cells) <= SETTINGS.reject
     cleaned = sample.values * ones_where(trusted, weights)
     errors = spreads = level = xp.ones_like(units.unit)
-    least = _least_iterations(sample)
+    least, axes = _least_iterations(sample), None
     for count in range(1, SETTINGS.most_view_iterations + 1):
         if membership is not None:  # Means, since medians would break an exact rule.
             means = membership.means(cleaned)
             offsets, shifts = offsets + means, membership.of_rows(means)
             cells, cleaned = cells - shifts, cleaned - shifts
         replaced = 1 - float(xp.mean(weights @ ones_where(trusted, weights)) / xp.sum(weights))
-        fine = image_factors(cleaned, weights, errors, replaced, units.least_if_exact)
+        fine, axes = image_factors(cleaned, weights, errors, replaced, units.least_if_exact, axes)
         model = fine._replace(noise=xp.maximum(fine.noise, units.least_noise))
         modelled = prediction_errors(model)
         cutoffs = model.screen.cutoff * at_least(spreads / modelled, SETTINGS.least_scale)

@@ -22,23 +22,33 @@ from sharpel_gpu._support.arrays import (
 from sharpel_gpu.core.model import Warp
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.stats.quantiles import quantile_table
+from sharpel_gpu.kernels import cellwise
 
 # sinh of more would overflow single precision.
 _MOST_WARPED = 80.0
 
 
+@cellwise
+def _warped(rows: Array, origin: Array, width: Array) -> Array:
+    xp = namespace(rows)
+    ratios = within((rows - origin) / or_one(width), float(xp.finfo(rows.dtype).max))
+    return xp.where(width > 0, xp.asinh(ratios), rows)
+
+
 def warped(rows: Array, warp: Warp) -> Array:
     """Warp (n, m) rows."""
+    return _warped(rows, *warp)
+
+
+@cellwise
+def _unwarped(rows: Array, origin: Array, width: Array) -> Array:
     xp = namespace(rows)
-    ratios = within((rows - warp.origin) / or_one(warp.width), float(xp.finfo(rows.dtype).max))
-    return xp.where(warp.width > 0, xp.asinh(ratios), rows)
+    return xp.where(width > 0, xp.sinh(within(rows, _MOST_WARPED)) * width + origin, rows)
 
 
 def unwarped(rows: Array, warp: Warp) -> Array:
     """Undo `warped`."""
-    xp = namespace(rows)
-    back = xp.sinh(within(rows, _MOST_WARPED)) * warp.width + warp.origin
-    return xp.where(warp.width > 0, back, rows)
+    return _unwarped(rows, *warp)
 
 
 def _correlations(values: Array, normal: Array) -> Array:

@@ -19,11 +19,17 @@ from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import StandardSample
 from sharpel_gpu.core.robust.two_means import two_means
 from sharpel_gpu.core.stats.quantiles import quantile_table, winsorized_rows
+from sharpel_gpu.kernels import cellwise
+
+
+@cellwise
+def _compressed(values: Array, limit: float) -> Array:
+    return 2 * namespace(values).asinh(within(values, limit) / 2)
 
 
 def compressed(values: Array) -> Array:
     """Draw in far cells. Clipping alone would heap a long tail up into what looks like a group."""
-    return 2 * namespace(values).asinh(within(values, SETTINGS.gross_residual) / 2)
+    return _compressed(values, SETTINGS.gross_residual)
 
 
 def _gaps_in_spreads(along: Array, sides: Array, weights: Array) -> Array:
@@ -65,13 +71,18 @@ def _moments(values: Array, observed: Array, weights: Array) -> tuple[Array, Arr
     return mean, weights @ ((values - mean) * observed) ** 2 / counts
 
 
+@cellwise
+def _asinh(values: Array) -> Array:
+    return namespace(values).asinh(values)
+
+
 def _lone_columns(sample: StandardSample, parts: Array, sides: tuple[Array, Array]) -> Array:
     """Mark the columns that are constant or missing on a side, and the next with most part.
 
     A split that rests on those alone comes from a code, an indicator, gaps or a change of units.
     """
     xp = namespace(parts)
-    exact = xp.asinh(sample.values)
+    exact = _asinh(sample.values)
     constant = xp.minimum(*(_moments(exact, sample.observed, side)[1] for side in sides)) < 1e-20
     one, other = (side @ sample.observed / xp.sum(side) for side in sides)
     lone = constant | (one > 2 * other) | (other > 2 * one)

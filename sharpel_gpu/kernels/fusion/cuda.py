@@ -1,0 +1,112 @@
+"""A formula on CUDA: one launch, which reads each argument and writes each result once."""
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from sharpel_gpu._support.arrays import Array, namespace
+from sharpel_gpu.kernels.cuda import MOST_THREADS, GetFunction, Program, strided
+from sharpel_gpu.kernels.fusion.tracing import Formula, spelt, traced
+
+# The C++ types of the arguments.
+_NUMBER, _FLOATS, _MASK = "double", "const double*", "const bool*"
+_CELLS_PER_THREAD = 8
+# A display GPU kills a kernel after 2 s.
+_CELLS_PER_LAUNCH = 2**26
+_KERNEL = """
+__global__ void __launch_bounds__(MOST_THREADS) cellwise(
+    {parameters}, long long first, long long stop, long long n_columns) {{
+    const long long stride = static_cast<long long>(gridDim.x) * blockDim.x;
+    for (long long at = first + blockIdx.x * blockDim.x + threadIdx.x; at < stop; at += stride) {{
+        const long long i = at / n_columns, j = at % n_columns;
+        {statements};
+    }}
+}}
+"""
+
+
+def _constant(value: float) -> str:
+    if math.isfinite(value):
+        return f"({value!r})"
+    return f"__longlong_as_double({np.float64(value).view(np.int64)}ll)"  # NVRTC has no INFINITY.
+
+
+def _kernel(formula: Formula, kinds: tuple[str, ...]) -> str:
+    trace, parameters, statements = traced(formula, tuple(each == _MASK for each in kinds)), [], []
+    for at, kind in enumerate(kinds):
+        if kind == _NUMBER:
+            parameters.append(f"double x{at}")
+        else:
+            parameters.append(f"{kind} a{at}, long long down{at}, long long across{at}")
+            statements.append(f"const auto x{at} = cell(a{at}, i * down{at} + j * across{at})")
+    for step in trace.steps:
+        statements.append(f"const {'bool' if step.is_mask else 'double'} {spelt(step, _constant)}")
+    for at, result in enumerate(trace.results):
+        parameters.append(f"{'bool' if result.is_mask else 'double'}* y{at}")
+        statements.append(f"y{at}[at] = {result.name}")
+    return _KERNEL.format(parameters=", ".join(parameters), statements=";\n".join(statements))
+
+
+def kinds_of(arguments: tuple[Any, ...]) -> tuple[str, ...]:
+    """Return the C++ type of each argument."""
+    return tuple(
+        _NUMBER if np.isscalar(each) else _MASK if each.dtype == np.bool_ else _FLOATS
+        for each in arguments
+    )
+
+
+def _launch_all(formula: Formula, get_function: GetFunction, *arguments: Any) -> tuple[Array, ...]:
+    xp, shape, kinds, inputs = namespace(arguments[0]), arguments[0].shape, kinds_of(arguments), []
+    for each, kind in zip(arguments, kinds, strict=True):
+        if kind == _NUMBER:
+            inputs.append(np.float64(each))
+        else:
+            wide = each if kind == _MASK else each.astype(xp.float64, copy=False)
+            inputs.extend(strided(xp.broadcast_to(wide, shape)))
+    trace, count = traced(formula, tuple(each == _MASK for each in kinds)), math.prod(shape)
+    results = [xp.empty(shape, xp.bool if each.is_mask else xp.float64) for each in trace.results]
+    for first in range(0, count, _CELLS_PER_LAUNCH):
+        stop = min(first + _CELLS_PER_LAUNCH, count)
+        blocks = -((first - stop) // (MOST_THREADS * _CELLS_PER_THREAD))
+        sizes = map(np.int64, (first, stop, shape[1]))
+        get_function("cellwise")((blocks,), (MOST_THREADS,), (*inputs, *results, *sizes))
+    return tuple(results)
+
+
+@functools.cache
+def program_of(formula: Formula, kinds: tuple[str, ...]) -> Program:
+    """Return the program of a formula. It always gives a tuple."""
+
+    def cellwise(*arguments: Any) -> tuple[Array, ...]:
+        found = formula(*arguments)
+        return found if isinstance(found, tuple) else (found,)
+
+    def cases() -> Iterator[tuple[Any, ...]]:
+        random = np.random.default_rng(0)
+        for shape in (3, 5), (70, 37):
+            drawn = ((random.uniform(0.25, 2, shape), kind) for kind in kinds)
+            yield tuple(
+                {_NUMBER: float(each[0, 0]), _FLOATS: each, _MASK: each > 1}[kind]
+                for each, kind in drawn
+            )
+
+    return Program(
+        formula.__name__.strip("_"),
+        ("fusion/fusion.cuh",),
+        ("cellwise",),
+        functools.partial(_launch_all, formula),
+        cellwise,
+        cases,
+        tolerance=1e-9,
+        written=_kernel(formula, kinds),
+    )
+
+
+def evaluate(formula: Formula, *arguments: Any) -> Any:
+    """Evaluate the primitive; see `sharpel_gpu.kernels.cellwise`."""
+    kinds = kinds_of(arguments)
+    found = program_of(formula, kinds)(*arguments)
+    return found[0] if traced(formula, tuple(each == _MASK for each in kinds)).is_single else found
