@@ -50,7 +50,9 @@ def table(n_rows: int, n_columns: int, *, gaps: bool = False) -> np.ndarray:
 def _counted(program: Program, *case: Any) -> Any:
     program.launch(lambda name: lambda *_, **__: launches.update([name]), *case)
     case = map_arrays(case, lambda array: array.host)
-    results = getattr(kernels, program.portable.__name__)(*case)
+    # A formula has no body of its own in `kernels`.
+    body = program.portable if program.written else getattr(kernels, program.portable.__name__)
+    results = body(*case)
     stand_in.moved[program.name] += stand_in.bytes_of(case, results)
     return map_arrays(results, lambda array: stand_in.Array(np.asarray(array)))
 

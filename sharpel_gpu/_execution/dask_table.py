@@ -34,6 +34,8 @@ _FAN_IN = 8
 _TABLES_TO_HOLD = 8
 # Chunks stay on the GPUs if they take at most this share of the free memory. Tasks need the rest.
 _GPU_SHARE = 0.5
+# A narrower table takes few passes, and a few numbers a row would be a large part of it.
+_LEAST_COLUMNS_FOR_NOTES = 129
 
 
 def with_whole_rows(data: da.Array) -> da.Array:
@@ -86,10 +88,25 @@ class _Call(NamedTuple):
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
+    notes: int | None = None  # the number of the block's notes that come before the arguments
 
-    def __call__(self, block: Block) -> Any:
-        like = block.columns
-        return self.function(block, *map_arrays(self.args, lambda array: move(array, like)))
+    def __call__(self, block: Block, notes: tuple[Any, ...] = ()) -> Any:
+        like, args = block.columns, self.args
+        if self.notes is not None:
+            args = (tuple(_unpacked(*each) for each in notes[self.notes]), *args)
+        return self.function(block, *map_arrays(args, lambda array: move(array, like)))
+
+
+def _packed(results: list[Arrays]) -> list[Any]:
+    """Keep each block's masks as bits, with the length of their rows."""
+    return [
+        [(np.packbits(a, axis=-1), a.shape[-1]) if a.dtype == bool else (a, None) for a in arrays]
+        for arrays in results
+    ]
+
+
+def _unpacked(array: np.ndarray, length: int | None) -> np.ndarray:
+    return array if length is None else np.unpackbits(array, axis=-1, count=length).view(np.bool_)
 
 
 class _ChunkWork:
@@ -100,13 +117,15 @@ class _ChunkWork:
     ) -> None:
         self.maps, self.last, self.add = maps, last, add
 
-    def on(self, block: Block) -> Any:
+    def on(self, block: Block, *notes: Any) -> Any:
         for call in self.maps:
-            block = call(block)
+            block = call(block, notes)
         return block if self.last is None else self.last(block)
 
 
-def _run(work: _ChunkWork, chunk: Array | list[Block], weights: Array | None) -> Any:
+def _run(
+    work: _ChunkWork, chunk: Array | list[Block], weights: Array | None, *notes: list[Any]
+) -> Any:
     """Do the work on a raw chunk or on the blocks of one, in cache-sized blocks."""
     like = chunk[0].columns if isinstance(chunk, list) else chunk
     with beside(like), np.errstate(all="ignore"):
@@ -115,7 +134,7 @@ def _run(work: _ChunkWork, chunk: Array | list[Block], weights: Array | None) ->
         else:
             weights = None if weights is None else move(weights, chunk)
             blocks = (load_block(chunk, weights, part) for part in block_slices(chunk))
-        results = map(work.on, blocks)
+        results = map(work.on, blocks, *notes)
         if work.last is None:
             return list(results)
         if work.add:
@@ -180,7 +199,7 @@ class DaskTable(Table):
     copied to GPUs stay there if they fit, so that passes repeat only the maps.
     """
 
-    def __init__(self, chunks: list[tuple[Any, Any]], shape: tuple[int, int], hold: bool) -> None:
+    def __init__(self, chunks: list[tuple[Any, ...]], shape: tuple[int, int], hold: bool) -> None:
         self._chunks = chunks
         self._maps: tuple[_Call, ...] = ()
         self._hold = hold
@@ -223,10 +242,29 @@ class DaskTable(Table):
 
     def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> Table:
         """Return the table of the new blocks."""
+        return self._mapped(_Call(function, args), changes)._held()
+
+    def map_with_notes(
+        self,
+        note: Callable[..., Arrays],
+        function: Callable[..., Block],
+        *args: Any,
+        **changes: Any,
+    ) -> Table:
+        """Map by notes, which the workers keep if they are small beside the table."""
+        if self._hold or self.n_columns < _LEAST_COLUMNS_FOR_NOTES:
+            return super().map_with_notes(note, function, *args, **changes)
+        tasks = map(dask.delayed(_packed), self._tasks(_Call(note, args)))
+        noted = zip(self._chunks, dask.persist(*tasks, optimize_graph=False), strict=True)
+        table = self._mapped(_Call(function, args, len(self._chunks[0]) - 2), changes)
+        table._chunks = [(*chunk, notes) for chunk, notes in noted]
+        return table
+
+    def _mapped(self, call: _Call, changes: dict[str, Any]) -> "DaskTable":
         table = copy.copy(self)
-        table._maps = (*self._maps, _Call(function, args))
+        table._maps = (*self._maps, call)
         vars(table).update(changes)
-        return table._held()
+        return table
 
     def collect(self, function: Callable[..., Arrays], *args: Any) -> list[Arrays]:
         """Return each block's results, in row order."""

@@ -1,5 +1,6 @@
 """Data as blocks of rows. The core sees tables only through this interface."""
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, TypeAlias
@@ -56,6 +57,20 @@ class Table(ABC):
     def map(self, function: Callable[..., Block], *args: Any, **changes: Any) -> "Table":
         """Return the table of the new blocks. Give `n_columns` or `has_weights` if they change."""
 
+    def map_with_notes(
+        self,
+        note: Callable[..., Arrays],
+        function: Callable[..., Block],
+        *args: Any,
+        **changes: Any,
+    ) -> "Table":
+        """Map by `function(block, note(block, *args), *args)`.
+
+        Notes are masks and a few numbers a row, which are costly to find. A table that repeats its
+        maps in each pass may keep them.
+        """
+        return self.map(functools.partial(_noted, note, function), *args, **changes)
+
     @abstractmethod
     def collect(self, function: Callable[..., Arrays], *args: Any) -> list[Arrays]:
         """Return each block's results, in row order."""
@@ -67,6 +82,12 @@ class Table(ABC):
     def gather(self, which: slice | Array) -> Array:
         """Return whole columns, chosen by a slice or by an array of indices: shape (c, n)."""
         return side_by_side(self.collect(_some_columns, which))[0]
+
+
+def _noted(
+    note: Callable[..., Arrays], function: Callable[..., Block], block: Block, *args: Any
+) -> Block:
+    return function(block, note(block, *args), *args)
 
 
 def take_columns(block: Block, which: slice | Array) -> Array:

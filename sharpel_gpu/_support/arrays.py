@@ -16,6 +16,7 @@ Namespace: TypeAlias = Any
 # Irrational, so that periodic data cannot line up with the points of `strata`.
 _JITTER = (1 + math.sqrt(5)) / 2
 
+_NO_ARRAYS = (float, int, type, np.generic, np.dtype)
 _namespaces: dict[type, Namespace] = {}
 
 
@@ -28,11 +29,13 @@ def namespace(array: Array) -> Namespace:
 
 def device_of(array: Array) -> Any:
     """Return the device that holds `array`."""
-    return array_api_compat.device(array)
+    return "cpu" if type(array) is np.ndarray else array_api_compat.device(array)
 
 
 def widest_float(array: Array) -> DType:
     """Return float64, or float32 if the device of `array` has nothing wider."""
+    if isinstance(array, np.ndarray):
+        return np.float64
     xp = namespace(array)
     floats = xp.__array_namespace_info__().dtypes(device=device_of(array), kind="real floating")
     return xp.float64 if "float64" in floats else xp.float32
@@ -78,6 +81,16 @@ def gather(values: Array, positions: Array) -> Array:
 def pick(values: Array, positions: Array) -> Array:
     """Return one entry from each segment (last axis) of `values`."""
     return gather(values, positions[..., None])[..., 0]
+
+
+def with_rows(
+    arrays: tuple[Array, ...], chosen: Array, new: tuple[Array, ...]
+) -> tuple[Array, ...]:
+    """Put `new` rows, in their order, at the places that a mask of shape (n,) marks in `arrays`."""
+    xp, count = namespace(chosen), chosen.shape[0]
+    later = xp.cumulative_sum(xp.astype(chosen, xp.int64)) + (count - 1)
+    order = xp.where(chosen, later, arange(count, later))
+    return tuple(xp.take(xp.concat(pair), order, axis=0) for pair in zip(arrays, new, strict=True))
 
 
 # CuPy takes seconds to compile each of all, any and argmax. These get by with sum, min and max.
@@ -187,6 +200,8 @@ def cuda_tensor_gpu(array: Array) -> int | None:
 
 def move(array: Array, like: Array, dtype: DType | None = None) -> Array:
     """Return `array` in the library and on the device of `like`, in `dtype` if one is given."""
+    if type(array) is type(like) is np.ndarray:
+        return array if dtype is None else array.astype(dtype, copy=False)
     xp = namespace(like)
     if array_api_compat.is_cupy_array(array) and array.device.id == cuda_tensor_gpu(like):
         with array.device:  # for its current stream. PyTorch takes no negative strides.
@@ -213,12 +228,14 @@ def lengths(vectors: Array, axis: int = 0) -> Array:
 
 def map_arrays(value: Any, function: Callable[[Array], Array]) -> Any:
     """Apply `function` to each array in `value`, looking inside tuples and dataclasses."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        names = (field.name for field in dataclasses.fields(value))
-        changes = {name: map_arrays(getattr(value, name), function) for name in names}
-        return dataclasses.replace(value, **changes)
+    if isinstance(value, np.ndarray):  # First, since one row's transform looks at dozens.
+        return function(value)
     if isinstance(value, tuple):
         items = [map_arrays(item, function) for item in value]
         return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
-    is_array = hasattr(value, "shape") and not isinstance(value, type | np.generic | np.dtype)
-    return function(value) if is_array else value
+    if value is None or isinstance(value, _NO_ARRAYS):
+        return value
+    if dataclasses.is_dataclass(value):
+        changes = {name: map_arrays(each, function) for name, each in vars(value).items()}
+        return type(value)(**changes)
+    return function(value) if hasattr(value, "shape") else value

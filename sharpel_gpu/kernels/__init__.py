@@ -173,7 +173,7 @@ def weighted_quantiles(
     Parameters
     ----------
     values : array of shape (c, n), in the widest float
-        As for `weighted_medians`. It may be a transposed view, as may `weights`.
+        NaN has no weight. It may be a transposed view.
     weights : array of shape (n,) or (c, n), in the widest float
         A body turns them into `median.weights.integer_weights`.
     share : float

@@ -87,7 +87,9 @@ def _largest_columns(squares: Array, width: int) -> Array:
     return ones_where(largest[:, None] == arange(squares.shape[0], largest), squares)
 
 
-def _of_scatter(scatter: Array, count: int, width: int, tolerance: float) -> Axes:
+def _of_scatter(
+    scatter: Array, count: int, width: int, tolerance: float, basis: Array | None = None
+) -> Axes:
     if scatter.shape[0] <= max(_FEW_COLUMNS, 2 * width):
         return _diagonalised(scatter)
 
@@ -95,7 +97,8 @@ def _of_scatter(scatter: Array, count: int, width: int, tolerance: float) -> Axe
         image = basis @ scatter
         return image @ basis.T, image
 
-    basis = _largest_columns(namespace(scatter).linalg.diagonal(scatter), width)
+    if basis is None:
+        basis = _largest_columns(namespace(scatter).linalg.diagonal(scatter), width)
     return _iterated(along, basis, count, tolerance)
 
 
@@ -136,10 +139,11 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
     """
     xp, (n_rows, n_columns) = namespace(offsets), offsets.shape
     width = min(count + _SPARE_DIRECTIONS, n_rows, n_columns)
-    is_few = n_columns <= max(_FEW_COLUMNS, 2 * width)
-    if is_few or (near is None and has_small_scatter(n_rows, n_columns, width)):
-        return _of_scatter(offsets.T @ offsets, count, width, _ROUGH_TOLERANCE)
-    if near is None and n_rows <= min(n_columns, _COLUMNS_A_DIRECTION * width):
+    basis = None if near is None else _orthonormal(near[: min(width, near.shape[0]), :])
+    # A search that starts near its end takes about a quarter of the passes.
+    if has_small_scatter(n_rows, n_columns, width if basis is None else width // 4):
+        return _of_scatter(offsets.T @ offsets, count, width, _ROUGH_TOLERANCE, basis)
+    if basis is None and n_rows <= min(n_columns, _COLUMNS_A_DIRECTION * width):
         # Few rows have a small scatter matrix of their own, whose axes weigh them into ours.
         of_rows = _of_scatter(offsets @ offsets.T, count, width, _ROUGH_TOLERANCE).directions
         basis = _orthonormal(of_rows[:width, :] @ offsets)
@@ -151,10 +155,8 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
         scores = basis @ offsets.T
         return scores @ scores.T, scores @ offsets
 
-    if near is None:
+    if basis is None:
         basis = _largest_columns(xp.sum(offsets * offsets, axis=0), width)
-    else:
-        basis = _orthonormal(near[: min(width, near.shape[0]), :])
     return _iterated(along, basis, count, _ROUGH_TOLERANCE)
 
 

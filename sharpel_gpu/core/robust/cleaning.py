@@ -2,8 +2,9 @@
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table
-from sharpel_gpu._support.arrays import Array, namespace, ones_where
+from sharpel_gpu._execution.batches import in_batches
+from sharpel_gpu._execution.table import Arrays, Block, LocalTable, Table, row_weights
+from sharpel_gpu._support.arrays import Array, namespace, ones_where, transposed
 from sharpel_gpu.core.model import FactorModel, Groups, View
 from sharpel_gpu.core.robust import components, maps, row_outliers
 from sharpel_gpu.core.robust.cells.nearest import nearest_groups
@@ -40,33 +41,42 @@ class Cleaned(NamedTuple):
 
 @cellwise
 def _cleaned_cells(
-    rows: Array, trusted: Array, predictions: Array, origin: Array, unit: Array
-) -> Arrays:
-    """Return the cleaned cells in robust units, and ones for those that were observed."""
-    xp = namespace(rows)
-    return (xp.where(trusted, rows, predictions) - origin) / unit, ones_where(~xp.isnan(rows), rows)
+    rows: Array, trusted: Array, predictions: Array, origin: Array, unit: Array, kept: Array | float
+) -> Array:
+    return (namespace(rows).where(trusted, rows, predictions) - origin) / unit * kept
 
 
 def _screened(
     rows: Array, group: Array | None, cleaner: Cleaner
-) -> tuple[Array, Posterior, row_outliers.RowStatistics]:
-    model, widening, groups, _, origin = cleaner
-    posterior = posterior_of(within.deviations_of(rows, groups, group), model)
-    predictions = within.rows_of(posterior.predictions, groups, group)
-    cleaned, observed = _cleaned_cells(rows, posterior.trusted, predictions, origin, model.unit)
+) -> tuple[Posterior, row_outliers.RowStatistics]:
+    posterior = posterior_of(within.deviations_of(rows, cleaner.groups, group), cleaner.factors)
     # A row's many cells average out much of the error in the noise, which one cell must allow for.
-    plain = posterior._replace(residuals=posterior.residuals * widening**0.5)
-    return cleaned, posterior, row_outliers.row_statistics(plain, observed)
+    plain = posterior._replace(residuals=posterior.residuals * cleaner.widening**0.5)
+    observed = ones_where(~namespace(rows).isnan(rows), rows)
+    return posterior, row_outliers.row_statistics(plain, observed)
 
 
-def _cleaned_block(block: Block, cleaner: Cleaner, limits: RowLimits) -> Block:
-    def clean(rows: Array) -> Arrays:
+def _judgement(block: Block, cleaner: Cleaner, limits: RowLimits) -> Arrays:
+    """Return a block's trusted cells and factors, ones for its regular rows, and any groups."""
+
+    def for_rows(part: slice) -> Arrays:
+        rows = transposed(block.columns[:, part])
         group = nearest_groups(rows, cleaner.view)
-        cleaned, _, statistics = _screened(rows, group, cleaner)
-        regular = row_outliers.is_regular(statistics, limits)
-        return cleaned, regular * within.stays(cleaner.groups, group)
+        posterior, statistics = _screened(rows, group, cleaner)
+        kept = row_outliers.is_regular(statistics, limits) * within.stays(cleaner.groups, group)
+        return posterior.trusted, posterior.factors, kept, *(() if group is None else (group,))
 
-    return maps.remade(block, clean)
+    return in_batches(for_rows, block.columns.shape[1], maps.batch_rows(block))
+
+
+def _cleaned_block(block: Block, judgement: Arrays, cleaner: Cleaner, _limits: RowLimits) -> Block:
+    trusted, factors, kept, group = (*judgement, None)[:4]
+    model, _, groups, _, origin = cleaner
+    # Stored column by column, as the block is.
+    predictions = ((model.loadings * model.unit).T @ factors.T + model.center[:, None]).T
+    predictions = within.rows_of(predictions, groups, group)
+    rows = _cleaned_cells(block.columns.T, trusted, predictions, origin, model.unit, kept[:, None])
+    return Block(rows.T, row_weights(block) * kept)
 
 
 def _unseen_variances(posterior: Posterior, weights: Array, model: FactorModel) -> Array:
@@ -91,7 +101,9 @@ def clean(
         membership and membership.group,
         Cleaner(fit.model, fit.widening, groups, view, origin),
     )
-    sample, posterior, statistics = _screened(drawn.rows, group, cleaner)
+    posterior, statistics = _screened(drawn.rows, group, cleaner)
+    predictions = within.rows_of(posterior.predictions, groups, group)
+    sample = _cleaned_cells(drawn.rows, posterior.trusted, predictions, origin, fit.model.unit, 1.0)
     staying = within.stays(groups, group)
     counted = drawn.counted * staying * (1.0 if membership is None else membership.has_others)
     limits = row_outliers.row_limits(posterior, statistics, counted, fit.kept, grouped=fit.grouped)
@@ -105,7 +117,9 @@ def clean(
     if drawn.is_whole:
         table = LocalTable.from_rows(sample, drawn.weights * kept)
     else:
-        table = problem.table.map(_cleaned_block, cleaner, limits, has_weights=True)
+        table = problem.table.map_with_notes(
+            _judgement, _cleaned_block, cleaner, limits, has_weights=True
+        )
     unseen = _unseen_variances(posterior, drawn.weights * kept, fit.model)
     has_failed = ones_where(statistics.counts[1, :] < statistics.counts[0, :], kept)
     return Cleaned(components.measured(table, unseen), origin, sample, kept, has_failed)

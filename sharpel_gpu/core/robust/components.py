@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights
+from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
 from sharpel_gpu._support.arrays import (
     Array,
     DType,
@@ -11,14 +11,15 @@ from sharpel_gpu._support.arrays import (
     full,
     namespace,
     ones_where,
+    or_one,
 )
 from sharpel_gpu.core.diagnostics import outliers
-from sharpel_gpu.core.linalg.axes import Axes, column_squares, principal_axes
+from sharpel_gpu.core.linalg.axes import Axes, column_squares, has_small_scatter, principal_axes
 from sharpel_gpu.core.linalg.basis import completed, oriented
 from sharpel_gpu.core.model import Rounding
 from sharpel_gpu.core.robust.calibration import EXACT
 from sharpel_gpu.core.robust.sample import FitProblem
-from sharpel_gpu.core.stats.columns import shifted
+from sharpel_gpu.kernels import cellwise
 
 _TOLERANCE = 1e-6
 # A scree plot shows this many directions beyond the components.
@@ -39,20 +40,27 @@ class CleanedTable(NamedTuple):
     unbiased: float  # n / (n − 1)
 
 
-def _totals(block: Block) -> Arrays:
+@cellwise
+def _shifted(columns: Array, mean: Array, stretch: Array) -> Array:
+    return (columns - mean) * stretch
+
+
+def _moments(block: Block) -> Arrays:
+    """Return a block's weight, its rows that have any, and its columns' means and variances."""
     xp, weights = namespace(block.columns), row_weights(block)
-    return block.columns @ weights, xp.sum(weights), xp.sum(ones_where(weights > 0, weights))
-
-
-def _squares_about(block: Block, mean: Array, total: float) -> Arrays:
-    return column_squares(Block(shifted(block, mean).columns, row_weights(block) / total))
+    total, count = xp.sum(weights), xp.sum(ones_where(weights > 0, weights))
+    shares = weights / or_one(total)
+    mean = block.columns @ shares
+    variances = column_squares(Block(block.columns - mean[:, None], shares))[0]
+    return total[None], count[None], mean[:, None], variances[:, None]
 
 
 def measured(table: Table, unseen: Array) -> CleanedTable:
-    """Find the moments of a cleaned table."""
-    sums, total, n_kept = table.sum(_totals)
-    mean, n_rows = sums / total, max(float(total), float(n_kept))
-    variances = table.sum(_squares_about, mean, float(total))[0]
+    """Find the moments of a cleaned table, in one pass (Chan, Golub and LeVeque, 1979)."""
+    xp, (totals, counts, means, within) = namespace(unseen), side_by_side(table.collect(_moments))
+    total = xp.sum(totals)
+    mean, n_rows = means @ (totals / total), max(float(total), float(xp.sum(counts)))
+    variances = (within + (means - mean[:, None]) ** 2) @ (totals / total)
     unseen = unseen * ones_where(variances > _CONSTANT**2, unseen)
     return CleanedTable(table, float(total), mean, variances, unseen, n_rows / max(n_rows - 1, 1))
 
@@ -68,7 +76,9 @@ def _standard_deviations(
 
 
 def _stretched(block: Block, mean: Array, stretch: Array, total: float) -> Block:
-    return Block(shifted(block, mean).columns * stretch[:, None], row_weights(block) / total)
+    return Block(
+        _shifted(block.columns, mean[:, None], stretch[:, None]), row_weights(block) / total
+    )
 
 
 def _ranked(table: Table, count: int, unseen: Array) -> Axes:
@@ -97,7 +107,8 @@ def _axes_for(
     whole = float(xp.sum(cleaned.variances * stretch**2 + unseen))
     if isinstance(wanted, int):
         return _ranked(table, wanted, unseen), wanted, whole
-    count = min(_FIRST_GUESS_FOR_A_SHARE, most)
+    gives_all = has_small_scatter(table.n_rows, table.n_columns, 0)  # at the cost of one
+    count = most if gives_all else min(_FIRST_GUESS_FOR_A_SHARE, most)
     while True:
         axes = _ranked(table, count, unseen)
         short = count_true(xp.cumulative_sum(axes.squares[:count]) < wanted * whole)

@@ -64,7 +64,7 @@ def _repaired(drawn: DrawnRows, cells: CellModel, membership: Membership | None)
     """Return the sample's repaired rows, and ones for the cells that are as they were."""
 
     def for_rows(rows: Array, group: Array | None) -> Arrays:
-        repaired = maps.repaired(rows, judged(rows, cells, group))
+        repaired = maps.repaired(rows, judged(rows, cells, group, above=maps.CUTOFF))
         return repaired, ones_where(repaired == rows, rows)
 
     return by_rows(for_rows, drawn.rows, membership and membership.group)

@@ -11,6 +11,7 @@ The factors are then made standard again, which is the parameter expansion of Li
 
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     at_least,
@@ -26,7 +27,7 @@ from sharpel_gpu.core.model import FactorModel
 from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import StandardSample
-from sharpel_gpu.core.stats.quantiles import scales
+from sharpel_gpu.core.stats.quantiles import scales, sizes_among
 from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
 
@@ -102,19 +103,20 @@ def regressed(
 
 
 @cellwise
-def _gross(residuals: Array, values: Array, limit: float) -> Array:
-    return (abs(values) > limit) & (abs(residuals) > limit)
+def _sizes(residuals: Array, cells: Array, limit: float) -> Arrays:
+    """Return the residuals' sizes, with NaN in the gaps, and a mask of the gross ones."""
+    return abs(residuals) + 0 * cells, (abs(cells) > limit) & (abs(residuals) > limit)
 
 
 def residual_scales(sample: StandardSample, residuals: Array, kept: Array) -> Array:
     """Measure the spread of each column's (n, m) residuals in the kept rows."""
-    weights, counts = sample.weights * kept, sample.observed
+    weights = sample.weights * kept
+    sizes, gross = _sizes(residuals, sample.cells, SETTINGS.gross_residual)
     # So many copies of a missing-value code could reach the quantile that scales start from.
-    if count_true(gross := _gross(residuals, sample.values, SETTINGS.gross_residual)):
-        gross = ones_where(gross, weights)
-        are_codes = weights @ gross < SETTINGS.most_gross_share * (weights @ counts)
-        counts = counts - gross * ones_where(are_codes, gross)
-    return scales(abs(residuals).T, counts.T * weights)
+    if count_true(gross):
+        most = SETTINGS.most_gross_share * (weights @ sample.observed)
+        sizes = sizes_among(sizes, ~(gross & (weights @ ones_where(gross, weights) < most)))
+    return scales(sizes.T, weights)
 
 
 def model_of(regression: Regression, noise: Array, n_rows: float) -> FactorModel:

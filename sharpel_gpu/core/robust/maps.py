@@ -31,11 +31,16 @@ def under_factors(rows: Array, model: FactorModel) -> JudgedCells:
     return JudgedCells(posterior.residuals, expected)
 
 
-def judged(rows: Array, model: RobustModel) -> JudgedCells:
-    """Judge every cell."""
+def judged(rows: Array, model: RobustModel, above: float = 0.0) -> JudgedCells:
+    """Judge every cell, or at least the gaps and those with residuals `above` a cut-off."""
     if model.cells is None:
         return under_factors(rows, model.factors)
-    return judge.judged(rows, model.cells)
+    return judge.judged(rows, model.cells, above=above)
+
+
+def batch_rows(block: Block) -> int:
+    """Return how many of a block's rows to judge at once."""
+    return max(batch_elements(block.columns) // 2 // block.columns.shape[0], LEAST_BATCH_ROWS)
 
 
 def remade(block: Block, remake: Callable[[Array], Arrays]) -> Block:
@@ -45,9 +50,7 @@ def remade(block: Block, remake: Callable[[Array], Arrays]) -> Block:
         new, stays = remake(transposed(block.columns[:, part]))
         return new.T * stays, stays[None, :]
 
-    n_columns, n_rows = block.columns.shape
-    size = max(batch_elements(block.columns) // 2 // n_columns, LEAST_BATCH_ROWS)
-    columns, stays = in_batches(for_rows, n_rows, size, axis=1)
+    columns, stays = in_batches(for_rows, block.columns.shape[1], batch_rows(block), axis=1)
     return Block(transposed(columns.T), row_weights(block) * stays[0, :])
 
 
@@ -72,7 +75,7 @@ def blank_if_empty(results: Array, rows: Array) -> Array:
 
 def repair_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
     """Return the repaired rows."""
-    return repaired(rows, judged(rows, model), cutoff)
+    return repaired(rows, judged(rows, model, cutoff), cutoff)
 
 
 def whitening(model: RobustModel) -> Array:
@@ -104,7 +107,7 @@ def repaired_scores(rows: Array, cells: JudgedCells, model: Model) -> Array:
 
 def scores_of(rows: Array, model: RobustModel, units: Array | None) -> Array:
     """Return the scores of the repaired rows, divided by any `units`; shape (n, k)."""
-    scores = repaired_scores(rows, judged(rows, model), model)
+    scores = repaired_scores(rows, judged(rows, model, CUTOFF), model)
     return scores if units is None else scores / units
 
 

@@ -6,6 +6,7 @@ from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays, Block, row_weights
 from sharpel_gpu._support.arrays import (
     Array,
+    count_true,
     lengths,
     namespace,
     ones_where,
@@ -75,7 +76,11 @@ def _left_out_groups(rows: Array, cells: JudgedCells, model: RobustModel) -> Arr
 
 def distances_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
     """Return the two distances, and the number of any group that was left out; shape (n, 3)."""
-    xp, cells = namespace(rows), maps.judged(rows, model)
+    xp = namespace(rows)
+    if model.cells is not None and model.groups is None and not count_true(xp.isnan(rows)):
+        cells = JudgedCells(xp.zeros_like(rows), rows)  # Nothing of a judgement would be used.
+    else:
+        cells = maps.judged(rows, model, maps.CUTOFF)
     if model.cells is None:
         found = _format_2_distances(rows, cells, model, cutoff)
     else:
@@ -89,7 +94,7 @@ def left_out_groups(block: Block, model: RobustModel) -> Arrays:
     """Return those numbers for a block's rows; −1 for the rows without weight too."""
 
     def for_rows(rows: Array) -> Arrays:
-        return (_left_out_groups(rows, maps.judged(rows, model), model),)
+        return (_left_out_groups(rows, maps.judged(rows, model, maps.CUTOFF), model),)
 
     (numbers,) = by_rows(for_rows, block.columns.T)
     return ((numbers + 1) * ones_where(row_weights(block) > 0, numbers) - 1,)

@@ -1,4 +1,6 @@
-"""Weighted quantiles and robust scales of a sample's segments (last axis)."""
+"""Weighted quantiles and robust scales of a sample's segments (last axis). NaN is left out."""
+
+import math
 
 from sharpel_gpu import kernels
 from sharpel_gpu._execution.table import Arrays
@@ -6,6 +8,7 @@ from sharpel_gpu._support.arrays import (
     Array,
     arange,
     epsilon,
+    full,
     gather,
     namespace,
     ones_where,
@@ -51,9 +54,17 @@ def best_share(losses: Array, weights: Array, share: float) -> Array:
 
 
 @kernels.cellwise
-def _near_squares(sizes: Array, weights: Array, reach: Array) -> Arrays:
-    near = weights * ones_where(sizes <= reach, sizes)
-    return (namespace(sizes).minimum(sizes, reach) / or_one(reach)) ** 2 * near, near
+def sizes_among(values: Array, counted: Array) -> Array:
+    """Return the absolute values where a mask is true or one, and NaN elsewhere."""
+    xp = namespace(values)
+    return xp.where(ones_where(counted, values) > 0, xp.abs(values), full((), math.nan, values))
+
+
+@kernels.cellwise
+def _near_squares(sizes: Array, reach: Array) -> Arrays:
+    xp, is_near = namespace(sizes), sizes <= reach
+    shares, near = xp.where(is_near, sizes, reach) / or_one(reach), ones_where(is_near, sizes)
+    return shares**2 * near, near
 
 
 def scales(sizes: Array, weights: Array) -> Array:
@@ -63,8 +74,11 @@ def scales(sizes: Array, weights: Array) -> Array:
     """
     xp = namespace(sizes)
     reach = quantiles(sizes, weights, _QUANTILE)[:, None] * (_REACH / _NORMAL_QUANTILE)
-    squares, near = _near_squares(sizes, weights, reach)
-    variances = xp.sum(squares, axis=1) / or_one(xp.sum(near, axis=1))
+    squares, near = (
+        each @ weights if weights.ndim == 1 else xp.vecdot(each, weights)
+        for each in _near_squares(sizes, reach)
+    )
+    variances = squares / or_one(near)
     return xp.sqrt(variances / _VARIANCE_IN_REACH) * reach[:, 0]
 
 

@@ -13,14 +13,14 @@ from sharpel_gpu.kernels.fusion.tracing import Formula, spelt, traced
 
 # The C++ types of the arguments.
 _NUMBER, _FLOATS, _MASK = "double", "const double*", "const bool*"
-_CELLS_PER_THREAD = 8
+_CELLS_PER_BLOCK = 8 * MOST_THREADS
 # A display GPU kills a kernel after 2 s.
 _CELLS_PER_LAUNCH = 2**26
 _KERNEL = """
 __global__ void __launch_bounds__(MOST_THREADS) cellwise(
     {parameters}, long long first, long long stop, long long n_columns) {{
-    const long long stride = static_cast<long long>(gridDim.x) * blockDim.x;
-    for (long long at = first + blockIdx.x * blockDim.x + threadIdx.x; at < stop; at += stride) {{
+    const long long start = first + blockIdx.x * {cells}ll, end = min(start + {cells}, stop);
+    for (long long at = start + threadIdx.x; at < end; at += blockDim.x) {{
         const long long i = at / n_columns, j = at % n_columns;
         {statements};
     }}
@@ -47,7 +47,9 @@ def _kernel(formula: Formula, kinds: tuple[str, ...]) -> str:
     for at, result in enumerate(trace.results):
         parameters.append(f"{'bool' if result.is_mask else 'double'}* y{at}")
         statements.append(f"y{at}[at] = {result.name}")
-    return _KERNEL.format(parameters=", ".join(parameters), statements=";\n".join(statements))
+    return _KERNEL.format(
+        cells=_CELLS_PER_BLOCK, parameters=", ".join(parameters), statements=";\n".join(statements)
+    )
 
 
 def kinds_of(arguments: tuple[Any, ...]) -> tuple[str, ...]:
@@ -70,7 +72,7 @@ def _launch_all(formula: Formula, get_function: GetFunction, *arguments: Any) ->
     results = [xp.empty(shape, xp.bool if each.is_mask else xp.float64) for each in trace.results]
     for first in range(0, count, _CELLS_PER_LAUNCH):
         stop = min(first + _CELLS_PER_LAUNCH, count)
-        blocks = -((first - stop) // (MOST_THREADS * _CELLS_PER_THREAD))
+        blocks = -((first - stop) // _CELLS_PER_BLOCK)
         sizes = map(np.int64, (first, stop, shape[1]))
         get_function("cellwise")((blocks,), (MOST_THREADS,), (*inputs, *results, *sizes))
     return tuple(results)

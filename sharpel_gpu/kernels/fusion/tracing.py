@@ -100,8 +100,8 @@ class _Functions:
         return cls.where((value < other) | (value != value), value, other)
 
     @classmethod
-    def astype(cls, mask: Any, _dtype: Any) -> Any:
-        return cls.where(mask, 1.0, 0.0)
+    def astype(cls, value: Any, _dtype: Any) -> Any:
+        return cls.where(value, 1.0, 0.0) if value.is_mask else value
 
     @staticmethod
     def full(_shape: Any, value: Any, **_: Any) -> Any:

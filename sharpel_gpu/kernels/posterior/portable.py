@@ -5,7 +5,6 @@ from typing import NamedTuple
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._support.arrays import (
     Array,
-    arange,
     at_least,
     at_most,
     count_true,
@@ -13,6 +12,7 @@ from sharpel_gpu._support.arrays import (
     namespace,
     ones_where,
     pick,
+    with_rows,
     within,
 )
 from sharpel_gpu.kernels.posterior.records import Posterior, Screen, Whitened
@@ -29,16 +29,33 @@ def _count(mask: Array) -> Array:
     return xp.sum(xp.astype(mask, xp.int32), axis=1)
 
 
-def _conditioned(rows: _Rows, trusted: Array, model: Whitened, screen: Screen) -> Posterior:
-    """Condition on the trusted cells, through a Cholesky factor: an inverse would lose digits."""
-    xp, loadings = namespace(trusted), model.loadings
-    weights = ones_where(trusted, loadings)
+def _roots(weights: Array, loadings: Array) -> Array:
+    """Invert the Cholesky factor of each row's precision; its own inverse would lose digits."""
+    xp = namespace(loadings)
     identity = xp.eye(loadings.shape[0], dtype=loadings.dtype, device=device_of(loadings))
     precisions = (loadings * weights[:, None, :]) @ loadings.T + identity
-    roots = xp.tril(xp.linalg.inv(xp.linalg.cholesky(precisions)))
+    return xp.tril(xp.linalg.inv(xp.linalg.cholesky(precisions)))
+
+
+def _shared_roots(weights: Array, loadings: Array) -> tuple[Array, Array]:
+    """Return roots and leverages. Those of the rows that trust all their cells are found once."""
+    xp = namespace(loadings)
+    is_own = xp.min(weights, axis=1) == 0
+    own = xp.take(weights, xp.nonzero(is_own)[0], axis=0)
+    roots = _roots(xp.concat([xp.ones_like(loadings[:1, :]), own]), loadings)
+    places = xp.astype(is_own, xp.int64)
+    places = places * xp.cumulative_sum(places)
+    leverages = xp.sum((roots @ loadings) ** 2, axis=1)
+    return xp.take(roots, places, axis=0), xp.take(leverages, places, axis=0)
+
+
+def _conditioned(rows: _Rows, trusted: Array, model: Whitened, screen: Screen) -> Posterior:
+    """Condition on the trusted cells."""
+    xp, loadings = namespace(trusted), model.loadings
+    weights = ones_where(trusted, loadings)
+    roots, leverages = _shared_roots(weights, loadings)
     pulls = (rows.values * weights) @ loadings.T
     factors = (roots.mT @ (roots @ pulls[:, :, None]))[:, :, 0]
-    leverages = xp.sum((roots @ loadings) ** 2, axis=1)
     variances = at_least(1 + leverages * (1 - 2 * weights), screen.least_variance)
     row_leverages = (1 + xp.sum(factors * factors, axis=1)) / model.n_rows
     inflation = xp.where(
@@ -77,11 +94,7 @@ def _screened(rows: _Rows, trusted: Array, model: Whitened, screen: Screen) -> P
     again = _screened(
         _Rows(*some), revised, model, screen._replace(most_steps=screen.most_steps - 1)
     )
-    count = changed.shape[0]
-    later = xp.cumulative_sum(xp.astype(changed, xp.int64)) + (count - 1)
-    order = xp.where(changed, later, arange(count, later))
-    pairs = zip(found, again, strict=True)
-    return Posterior(*(xp.take(xp.concat(pair), order, axis=0) for pair in pairs))
+    return Posterior(*with_rows(found, changed, again))
 
 
 def _from_scratch(rows: _Rows, sizes: Array, model: Whitened, screen: Screen) -> Posterior:

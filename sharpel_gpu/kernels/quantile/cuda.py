@@ -36,7 +36,9 @@ def case(count: int, share: float = 0.65) -> tuple[Any, ...]:
     random = np.random.default_rng(count)
     weights = random.random((4, count))
     weights[0], weights[2, ::3], weights[3] = 1, 0, 0
-    return random.standard_normal((count, 4)).T, weights, share, tie_slack(count, 0.0)
+    values = random.standard_normal((count, 4)).T
+    values[1, 1::5] = np.nan
+    return values, weights, share, tie_slack(count, 0.0)
 
 
 def _cases() -> Iterator[tuple[Any, ...]]:

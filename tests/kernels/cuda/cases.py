@@ -10,6 +10,8 @@ from sharpel_gpu.kernels.median.cuda import PROGRAM as MEDIANS
 from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 from sharpel_gpu.kernels.posterior.cuda import PROGRAM as POSTERIOR
 from sharpel_gpu.kernels.posterior.cuda import case as posterior_case
+from sharpel_gpu.kernels.quantile.cuda import PROGRAM as QUANTILES
+from sharpel_gpu.kernels.quantile.cuda import case as quantile_case
 from sharpel_gpu.kernels.regression.cuda import PROGRAM as REGRESSION
 from sharpel_gpu.kernels.tangent import cuda
 from tests.kernels.cuda import shim
@@ -20,6 +22,7 @@ TANGENTS = dataclasses.replace(_SINGLE, kernels=_SINGLE.kernels + _DOUBLE.kernel
 PROGRAMS = {
     "tangents": TANGENTS,
     "medians": MEDIANS,
+    "quantiles": QUANTILES,
     "regression": REGRESSION,
     "posterior": POSTERIOR,
 }
@@ -91,6 +94,8 @@ def _sanitized_cases(name):
         return [cuda.exact_case(*shape, dtype) for shape in SHAPES for dtype in DTYPES]
     if name == "medians":
         return [median_case(count) for count in SEGMENT_LENGTHS]
+    if name == "quantiles":
+        return [quantile_case(count) for count in SEGMENT_LENGTHS]
     if name == "posterior":
         return [posterior_case(*shape, has_start=shape[0] == 3) for shape in POSTERIOR_SHAPES[:-1]]
     return [regression_case(*shape) for shape in BASIS_SHAPES if shape[0] < 30]

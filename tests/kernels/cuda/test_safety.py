@@ -18,6 +18,7 @@ from tests.kernels.cuda.cases import (
     built,
     median_case,
     posterior_case,
+    quantile_case,
     regression_case,
 )
 from tests.kernels.cuda.tools import ROOT, missing
@@ -27,6 +28,7 @@ pytestmark = pytest.mark.usefixtures("compiler")
 BARRIER_CASES = {
     "tangents": [cuda.exact_case(*shape, np.float32) for shape in [(64, 64, 128), (4, 4, 2048)]],
     "medians": [median_case(200)],
+    "quantiles": [quantile_case(200, 0.5)],
     "regression": [regression_case(4, 40, n_rows=4)],
     "posterior": [posterior_case(3, 150, 6, steps=0), posterior_case(7, 40)],
 }

@@ -12,7 +12,15 @@ small value only in the warped one, and a slight breach of a nearly exact rule i
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, at_most, namespace, within
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_most,
+    map_arrays,
+    namespace,
+    ones_where,
+    with_rows,
+    within,
+)
 from sharpel_gpu.core.model import CellModel, View, WarpedView
 from sharpel_gpu.core.robust.cells.codes import without_codes
 from sharpel_gpu.core.robust.cells.nearest import nearest_groups, shifts_of
@@ -130,7 +138,12 @@ def _bounds(model: CellModel) -> Arrays:
 
 
 def _in_both_views(
-    rows: Array, group: Array | None, model: CellModel, second: WarpedView, allowance: Array | float
+    rows: Array,
+    group: Array | None,
+    model: CellModel,
+    second: WarpedView,
+    allowance: Array | float,
+    above: float,
 ) -> Arrays:
     other_rows, view = warped(rows, second.warp), second.view
     raw = _screened(rows, model.raw, group, from_near=False)
@@ -141,9 +154,31 @@ def _in_both_views(
     sizes, good = _sizes_and_good(
         other_rows, *found, *scales, view.factors.screen.cutoff * allowance
     )
-    # Each screen left out cells that are only large. They have a say in what is expected.
-    linear, curved = both_predictions(rows, good, group, model, second, other_rows)
-    return _blended(rows, sizes, linear, curved, second.share, second.least_error, *_bounds(model))
+
+    def finished(
+        own: Array, sizes: Array, good: Array, group: Array | None, others: Array
+    ) -> Arrays:
+        # Each screen left out cells that are only large. They have a say in what is expected.
+        linear, curved = both_predictions(own, good, group, model, second, others)
+        return _blended(
+            own, sizes, linear, curved, second.share, second.least_error, *_bounds(model)
+        )
+
+    xp, parts = namespace(rows), (rows, sizes, good, group, other_rows)
+    if above:  # What follows only lowers the sizes.
+        suspect = xp.sum(_is_suspect(rows, sizes, allowance, above), axis=1) > 0
+        (which,) = xp.nonzero(suspect)
+        if which.shape[0] == 0:
+            return sizes, rows
+        if 2 * which.shape[0] <= rows.shape[0]:
+            some = finished(*map_arrays(parts, lambda array: xp.take(array, which, axis=0)))
+            return with_rows((sizes, rows), suspect, some)
+    return finished(*parts)
+
+
+@cellwise
+def _is_suspect(rows: Array, sizes: Array, allowance: Array | float, above: float) -> Array:
+    return ones_where(namespace(rows).isnan(rows) | (sizes / allowance > above), rows)
 
 
 @cellwise
@@ -165,10 +200,14 @@ def _with_codes(
     return xp.where(rows == codes, of_codes, residuals / allowance)
 
 
-def judged(rows: Array, model: CellModel, group: Array | None = None) -> JudgedCells:
+def judged(
+    rows: Array, model: CellModel, group: Array | None = None, *, above: float = 0.0
+) -> JudgedCells:
     """Return each cell's residual, and what the other good cells of its row predict for it.
 
-    Unless their `group` is given, rows are judged in the nearest one.
+    Unless their `group` is given, rows are judged in the nearest one. A caller that uses only the
+    gaps, and the cells with residuals `above` a cut-off, saves work by saying so. All other cells
+    then get residuals within that cut-off, and any expected values.
     """
     xp, measured = namespace(rows), without_codes(rows, model.codes)
     if group is None:
@@ -180,6 +219,6 @@ def judged(rows: Array, model: CellModel, group: Array | None = None) -> JudgedC
             found.residuals, found.predictions, model.raw.scale, *_bounds(model)
         )
     else:
-        residuals, expected = _in_both_views(measured, group, model, model.warped, allowance)
+        residuals, expected = _in_both_views(measured, group, model, model.warped, allowance, above)
     residuals = _with_codes(rows, residuals, expected, allowance, model.codes, model.raw.error)
     return JudgedCells(residuals, expected, group)

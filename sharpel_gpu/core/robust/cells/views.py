@@ -13,7 +13,6 @@ turn; q by an information criterion.
 import math
 from typing import NamedTuple
 
-from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
@@ -24,7 +23,6 @@ from sharpel_gpu._support.arrays import (
     namespace,
     ones_where,
     or_one,
-    transposed,
 )
 from sharpel_gpu.core.linalg.axes import rough_axes, weighted_offsets
 from sharpel_gpu.core.model import FactorModel, View
@@ -34,7 +32,7 @@ from sharpel_gpu.core.robust.rank import most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import ColumnUnits, StandardSample
-from sharpel_gpu.core.stats.quantiles import quantiles, scales, widening
+from sharpel_gpu.core.stats.quantiles import quantiles, scales, sizes_among, widening
 from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
 
@@ -109,19 +107,19 @@ def _spreads(residuals: Array, usual: Array, near: Array | None, weights: Array)
     """
     from scipy.special import ndtri
 
-    xp, level = namespace(usual), SETTINGS.tail_quantile
+    xp, level, sizes = namespace(usual), SETTINGS.tail_quantile, sizes_among(residuals, usual)
+    spreads = scales(sizes.T, weights)
+    if near is not None:
+        most = SETTINGS.most_tail_ratio * quantiles(sizes_among(sizes, near).T, weights, level)
+        upper = xp.minimum(quantiles(sizes.T, weights, level), most)
+        spreads = xp.maximum(spreads, upper / float(ndtri((1 + level) / 2)))
+    return spreads * widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff)
 
-    def for_columns(columns: Array, present: Array, inner: Array | None) -> Arrays:
-        sizes, counts = xp.abs(transposed(columns.T)), transposed(present.T) * weights
-        spreads = scales(sizes, counts)
-        if inner is None:
-            return (spreads,)
-        most = SETTINGS.most_tail_ratio * quantiles(sizes, counts * transposed(inner.T), level)
-        upper = xp.minimum(quantiles(sizes, counts, level), most)
-        return (xp.maximum(spreads, upper / float(ndtri((1 + level) / 2))),)
 
-    wider = widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff)
-    return by_rows(for_columns, residuals.T, usual.T, None if near is None else near.T)[0] * wider
+@cellwise
+def _usual_and_near(cells: Array, trusted: Array, far: Array, reach: float) -> Arrays:
+    usual = ~namespace(cells).isnan(cells) & (trusted | ~far)
+    return usual, trusted | (abs(cells) <= reach)
 
 
 @cellwise
@@ -201,11 +199,8 @@ def fit_view(
             cells, model, trusted, sample.with_copies, steps=steps, cutoffs=cutoffs
         )
         trusted, residuals = found.trusted, found.residuals
-        usual = sample.observed * ones_where(trusted | ~far, weights)
-        near = (
-            ones_where(trusted | (xp.abs(cells) <= SETTINGS.reject), usual) if has_tails else None
-        )
-        spreads = _spreads(residuals, usual, near, weights) * modelled
+        usual, near = _usual_and_near(cells, trusted, far, SETTINGS.reject)
+        spreads = _spreads(residuals, usual, near if has_tails else None, weights) * modelled
         if count_true(model.noise > fine.noise):
             found = posterior_of(cells, fine, trusted, sample.with_copies, steps=0)
         cleaned, measured = _cleaned(cells, weights, found, fine)
@@ -218,4 +213,5 @@ def fit_view(
     scale = at_least(spreads / modelled, SETTINGS.least_scale)
     offsets = None if offsets is None else offsets * units.unit
     view = View(model, fine.noise, scale, scale * modelled * units.unit, offsets)
+    usual = ones_where(usual, weights)
     return ViewFit(view, residuals / scale, usual, trusted, errors, converged, far)
