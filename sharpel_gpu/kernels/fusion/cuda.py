@@ -69,7 +69,9 @@ def _launch_all(formula: Formula, get_function: GetFunction, *arguments: Any) ->
             wide = each if kind == _MASK else each.astype(xp.float64, copy=False)
             inputs.extend(strided(xp.broadcast_to(wide, shape)))
     trace, count = traced(formula, tuple(each == _MASK for each in kinds)), math.prod(shape)
-    results = [xp.empty(shape, xp.bool if each.is_mask else xp.float64) for each in trace.results]
+    results = [
+        xp.empty(shape, dtype=xp.bool if each.is_mask else xp.float64) for each in trace.results
+    ]
     for first in range(0, count, _CELLS_PER_LAUNCH):
         stop = min(first + _CELLS_PER_LAUNCH, count)
         blocks = -((first - stop) // _CELLS_PER_BLOCK)
