@@ -1,7 +1,7 @@
 """The outlier map of ROBPCA (Hubert, Rousseeuw and Vanden Branden), for both estimators."""
 
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, epsilon, full, lengths, namespace, or_one
+from sharpel_gpu._support.arrays import Array, epsilon, full, lengths, namespace, or_one, within
 from sharpel_gpu.core.model import Model, Rounding
 
 #: The level that a model's cut-offs are stored for, and its quantile of the normal distribution.
@@ -54,7 +54,8 @@ def decompose(columns: Array, components: Array, cutoff: float, rounding: Roundi
 
 def score_distances(scores: Array, center: Array, scale: Array) -> Array:
     """Return √Σ(t_k / s_k)² for scores of shape (k, n)."""
-    return lengths((scores - center[:, None]) / scale[:, None])
+    most = float(namespace(scores).finfo(scores.dtype).max) / scores.shape[0]
+    return lengths(within((scores - center[:, None]) / scale[:, None], most))
 
 
 def distances(columns: Array, model: Model, cutoff: float) -> Arrays:

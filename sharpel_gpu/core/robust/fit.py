@@ -45,7 +45,7 @@ def _membership(drawn: DrawnRows) -> Membership | None:
         units = units_of(drawn.summary, drawn.precision, comparable=False)
         return membership_of(find_groups(drawn.in_units(units)), drawn.counted)
     membership = membership_of(drawn.labels, drawn.counted)
-    if membership and float(membership.has_others @ drawn.counted) < drawn.worth / 2:
+    if membership and float(membership.has_others @ drawn.counted) < drawn.worth / 4:
         raise ValueError(
             "Most rows are alone in their group, so nothing shows how a group's rows scatter. "
             "Give groups that name kinds of rows, not the rows themselves."
