@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._support import arrays
 from sharpel_gpu._support.arrays import Array, DType, at_least, count_true, namespace, ones_where
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.gaps import cut_off_columns
@@ -74,7 +75,11 @@ def _variance_lost(drawn: DrawnRows, cleaned: Cleaned, repaired: Array) -> Array
     """Return the variance of good cells that the cleaning, which doubts freely, has taken away."""
     xp, weights = namespace(repaired), drawn.weights * cleaned.kept
     shares = weights / xp.sum(weights)
-    kept = (each * cleaned.kept[:, None] for each in (repaired, cleaned.sample))
+    repaired = cleaned.sample + arrays.within(repaired - cleaned.sample, SETTINGS.gross_residual)
+    kept = (
+        xp.where(weights[:, None] > 0, each, xp.zeros_like(each))
+        for each in (repaired, cleaned.sample)
+    )
     before, after = (shares @ (each - shares @ each) ** 2 for each in kept)
     return at_least(before - after, 0.0)
 
