@@ -6,7 +6,6 @@ import importlib.util
 import subprocess
 import warnings
 from collections.abc import Callable, Sequence
-from unittest import mock
 
 import numpy as np
 from sklearn.decomposition import PCA
@@ -16,7 +15,6 @@ from benchmarks.peers import MACRO_PCA, r_package_version, run_r
 from benchmarks.spoiling import Case, error_ratio
 from benchmarks.tables import print_table
 from sharpel_gpu import RobustPCA, SharpElPCA
-from sharpel_gpu.core.robust import initialize
 
 #: Takes a table and k, and returns a centre and components.
 Method = Callable[[np.ndarray, int], tuple[np.ndarray, np.ndarray]]
@@ -44,11 +42,8 @@ def _sharpel(X: np.ndarray, k: int, refine: str | None = None) -> tuple[np.ndarr
     return pca.center_, pca.components_
 
 
-def _robust(
-    X: np.ndarray, k: int, names: Sequence[str] = tuple(initialize.STARTS)
-) -> tuple[np.ndarray, np.ndarray]:
-    with mock.patch.object(initialize, "STARTS", {name: initialize.STARTS[name] for name in names}):
-        pca = RobustPCA(k).fit(X)
+def _robust(X: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    pca = RobustPCA(k).fit(X)
     return pca.center_, pca.components_
 
 
@@ -93,11 +88,6 @@ def methods(groups: Sequence[str]) -> dict[str, Method | None]:
         chosen["ROBPCA, rrcov"] = _rrcov if r_package_version("rrcov") else None
     if "robpy" in groups:
         chosen["ROBPCA, robpy"] = _robpy if importlib.util.find_spec("robpy") else None
-    if "starts" in groups:
-        for name in initialize.STARTS:
-            others = [each for each in initialize.STARTS if each != name]
-            chosen[f"only {name}"] = functools.partial(_robust, names=[name])
-            chosen[f"all but {name}"] = functools.partial(_robust, names=others)
     return chosen
 
 
@@ -122,7 +112,7 @@ def _row(name: str, method: Method | None, cases: list[Case]) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Print a table for each set of cases."""
-    groups = ["ours", "macropca", "rrcov", "robpy", "starts"]
+    groups = ["ours", "macropca", "rrcov", "robpy"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--sets", nargs="+", choices=list(SETS), default=list(SETS))

@@ -98,17 +98,23 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self.n_components_ = model.components.shape[0]
         return self
 
+    def _check_fitted(self) -> None:
+        if "components_" not in vars(self):  # scikit-learn's check takes as long as a row does.
+            check_is_fitted(self)
+
     def _model(self) -> Any:
         """Gather the fitted attributes into their record."""
-        check_is_fitted(self)
+        self._check_fitted()
         return state.model_from(model_file.RECORDS[self._name], vars(self))
 
     def _admit(self, X: Any) -> Source:
         """Check new rows against the fitted columns."""
-        check_is_fitted(self)
+        self._check_fitted()
         source = admit(X)
-        validate_data(self, source.header.described, skip_check_array=True, reset=False)
         fitted = getattr(self, "feature_names_in_", self._column_labels)
+        is_plain = type(X) is np.ndarray and fitted is None
+        if not (is_plain and source.shape[1] == self.n_features_in_):
+            validate_data(self, source.header.described, skip_check_array=True, reset=False)
         if fitted is not None and source.header.labels is not None:
             check_labels(source.header.labels, list(fitted))
         return source
@@ -144,7 +150,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         array of shape (n, k)
             In the library and on the device of `X`; a lazy array for Dask input.
         """
-        check_is_fitted(self)
+        self._check_fitted()
         if get_config()["array_api_dispatch"]:
             self._check_same_namespace(X)
         scores = self._map(self._admit(X), self._scores_map())
@@ -162,7 +168,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         array of shape (n, m)
             In the units of the training data, with every cell filled in.
         """
-        check_is_fitted(self)
+        self._check_fitted()
         scores = admit(X, "scores")
         if scores.shape[1] != self.n_components_:
             raise ValueError(
@@ -203,7 +209,7 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fitted model to `path`, as one .npz file without pickle, all at once."""
-        check_is_fitted(self)
+        self._check_fitted()
         saved = model_file.Saved(self._name, self.get_params(), self.__getstate__())
         model_file.write_model(path, saved)
 

@@ -62,15 +62,28 @@ def attributes_of(model: Any) -> dict[str, Any]:
     }
 
 
-def _rebuilt(record: type, path: tuple[str, ...], values: dict[tuple[str, ...], Any]) -> Any:
-    parts = {
-        name: values[*path, name] if inner is None else _rebuilt(inner, (*path, name), values)
+@functools.cache
+def _plan(model_class: type, record: type, path: tuple[str, ...]) -> tuple[type, dict[str, Any]]:
+    """Return a record's class, and for each field its attribute or its own plan."""
+    attributes = {slot.path: slot.attribute for slot in slots(model_class)}
+    return record, {
+        name: attributes[*path, name] if inner is None else _plan(model_class, inner, (*path, name))
         for name, inner, *_ in _fields(record)
     }
-    return None if all(part is None for part in parts.values()) else record(**parts)
+
+
+def _rebuilt(record: type, fields: dict[str, Any], attributes: Mapping[str, Any]) -> Any:
+    parts, is_empty = {}, True
+    for name, plan in fields.items():
+        part = (
+            attributes.get(plan)
+            if isinstance(plan, str)
+            else _rebuilt(plan[0], plan[1], attributes)
+        )
+        parts[name], is_empty = part, is_empty and part is None
+    return None if is_empty else record(**parts)
 
 
 def model_from(model_class: type, attributes: Mapping[str, Any]) -> Any:
     """Undo `attributes_of`."""
-    values = {slot.path: attributes.get(slot.attribute) for slot in slots(model_class)}
-    return _rebuilt(model_class, (), values)
+    return _rebuilt(*_plan(model_class, model_class, ()), attributes)

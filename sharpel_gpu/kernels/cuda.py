@@ -60,7 +60,9 @@ class Program:
     def is_right(self, found: Any, case: tuple[Any, ...]) -> bool:
         """Say whether results on the host are those of the portable body."""
         pairs = zip(found, self.portable(*case), strict=True)  # of results, or of the rows of one
-        return all(np.allclose(*pair, rtol=0, atol=self.tolerance) for pair in pairs)
+        return all(
+            np.allclose(*pair, rtol=0, atol=self.tolerance, equal_nan=True) for pair in pairs
+        )
 
     def problem(self, device: Any) -> str | None:
         """Say what is wrong with the kernel on a CuPy device, if anything.

@@ -20,6 +20,8 @@ _SPARE_DIRECTIONS = 10
 # Sums of squares that still gain after so many passes nearly tie, so the data hardly determine
 # their axes. The rough tolerance is then enough.
 _FINE_PASSES, _ROUGH_TOLERANCE, _MOST_PASSES = 12, 1e-2, 50
+# A search that goes on from an earlier one is a step of an outer iteration, which refines it.
+_WARM_TOLERANCE = 0.1
 
 
 class Axes(NamedTuple):
@@ -140,9 +142,10 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
     xp, (n_rows, n_columns) = namespace(offsets), offsets.shape
     width = min(count + _SPARE_DIRECTIONS, n_rows, n_columns)
     basis = None if near is None else _orthonormal(near[: min(width, near.shape[0]), :])
+    tolerance = _ROUGH_TOLERANCE if near is None else _WARM_TOLERANCE
     # A search that starts near its end takes about a quarter of the passes.
     if has_small_scatter(n_rows, n_columns, width if basis is None else width // 4):
-        return _of_scatter(offsets.T @ offsets, count, width, _ROUGH_TOLERANCE, basis)
+        return _of_scatter(offsets.T @ offsets, count, width, tolerance, basis)
     if basis is None and n_rows <= min(n_columns, _COLUMNS_A_DIRECTION * width):
         # Few rows have a small scatter matrix of their own, whose axes weigh them into ours.
         of_rows = _of_scatter(offsets @ offsets.T, count, width, _ROUGH_TOLERANCE).directions
@@ -157,7 +160,7 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
 
     if basis is None:
         basis = _largest_columns(xp.sum(offsets * offsets, axis=0), width)
-    return _iterated(along, basis, count, _ROUGH_TOLERANCE)
+    return _iterated(along, basis, count, tolerance)
 
 
 def axes_of(rows: Array, weights: Array, count: int) -> tuple[Array, Axes]:

@@ -51,7 +51,7 @@ class Settings:
     #: In units, and in √ε: less noise would make the normal equations singular.
     least_noise: float = 1e-6
     least_noise_root_epsilons: float = 30.0
-    #: In units: the starts see cells clipped at the first, and none beyond the second. This
+    #: In units: the start sees cells clipped at the first, and none beyond the second. This
     #: follows the wrapping of Raymaekers and Rousseeuw, which ends at 4.
     clip: float = 2.0
     reject: float = 4.0
@@ -114,12 +114,12 @@ class Settings:
 
     # initialize.py
 
-    #: The starts see this many columns, or so many for each factor if that is more. Spoiled.
+    #: The start sees this many columns, or so many for each factor if that is more. Spoiled.
     least_start_columns: int = 24
     most_start_columns: int = 64
     most_start_cells: int = 2**15
     start_columns_a_factor: int = 4
-    #: The shares of rows that a start is fitted to, as in the C-steps of Rousseeuw and Van
+    #: The shares of rows that the start is fitted to, as in the C-steps of Rousseeuw and Van
     #: Driessen, and that the larger side of a split holds. Spoiled.
     concentrated_share: float = 0.6
     larger_share: float = 0.65
@@ -128,17 +128,6 @@ class Settings:
     #: In units: the noise assumed before any is measured. Spoiled.
     first_noise: float = 0.3
     trial_iterations: int = 3
-    #: Starts are alike with this share of rows in common, and this sum of squared sines.
-    same_rows: float = 0.9
-    same_subspace: float = 0.02
-    #: A start's loss is the sum of these quantiles of its rows' losses. Spoiled.
-    loss_quantiles: tuple[float, ...] = (0.5, 0.55, 0.6, 0.65)
-    #: When a tight cluster has flattered the best start; see `initialize._winner`. Spoiled.
-    surely_regular: float = 0.68
-    least_cluster: float = 0.08
-    tight_ratio: float = 0.45
-    clearly_better: float = 0.92
-    most_flattery: float = 2.0
 
     # em.py
 
