@@ -1,13 +1,15 @@
-"""Time RobustPCA beside MacroPCA and scikit-learn's PCA, and see how it grows with the table."""
+"""Time RobustPCA beside MacroPCA and an imputer with PCA, and see how it grows with the table."""
 
 import argparse
 import functools
 import tracemalloc
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from sklearn.datasets import load_breast_cancer, load_digits
 from sklearn.decomposition import PCA
+from sklearn.impute import SimpleImputer
 
 from benchmarks.datasets import low_rank
 from benchmarks.measure import Session, hardware, in_turn, timed
@@ -16,7 +18,11 @@ from benchmarks.tables import duration, print_table
 from sharpel_gpu import RobustPCA
 
 K = 5
-SHAPES = [(2000, 300), (20_000, 50), (200, 2000)]
+#: Rows, columns and components. MacroPCA would take many minutes on the last two.
+SHAPES = [(2000, 300, K), (20_000, 50, K), (200, 2000, K), (200_000, 100, K), (5000, 784, 20)]
+PEER_SHAPES = SHAPES[:3]
+#: Skewed or discrete, so their cells are judged in two views.
+REAL = {"breast cancer": load_breast_cancer, "digits": load_digits}
 GROWTHS = [
     ((2000, 50), (20_000, 50)),
     ((20_000, 50), (200_000, 50)),
@@ -34,25 +40,47 @@ def dirty(shape: tuple[int, int]) -> np.ndarray:
     return np.where(rng.random(shape) < 0.05, np.nan, X)
 
 
-def _ours(X: np.ndarray) -> Callable[[], np.ndarray]:
-    return functools.partial(RobustPCA(K, device="cpu").fit_transform, X)
+def _ours(X: np.ndarray, k: int = K) -> Callable[[], np.ndarray]:
+    return functools.partial(RobustPCA(k, device="cpu").fit_transform, X)
 
 
 def _size(shape: tuple[int, int]) -> str:
     return f"{shape[0]:,} × {shape[1]:,}"
 
 
-def _speed_row(shape: tuple[int, int], session: Session, *, peer: bool) -> list[str]:
+def _ordinary(X: np.ndarray, k: int) -> np.ndarray:
+    return PCA(k, random_state=0).fit_transform(SimpleImputer().fit_transform(X))
+
+
+def _speed_row(label: str, X: np.ndarray, k: int, session: Session | None) -> list[str]:
+    """Time a table. Bars are noted only in a `session`."""
+    fitted = RobustPCA(k, device="cpu").fit(X)
+    # Not in turn: the idle threads of scikit-learn's BLAS would spin on our cores.
+    ours, ordinary = timed(_ours(X, k))[1], timed(lambda: _ordinary(X, k), 1.0)[1]
+    one_row = timed(lambda: fitted.transform(X[:1]), 0.5)[1]
+    tables = _peak_bytes(_ours(X, k)) / X.nbytes
+    if session is not None:
+        session.at_most(f"RobustPCA / imputer and PCA, {label}", ours / ordinary, 4)
+        session.at_most(f"One row in ms, {label}", one_row * 1e3, 0.4)
+        session.at_most(f"Peak in tables, {label}", tables, 4)
+    times = duration(ours), duration(ordinary), f"{ours / ordinary:.1f}×", duration(one_row)
+    return [label, str(k), *times, f"{tables:.1f}"]
+
+
+def _speed_rows(session: Session) -> Iterator[list[str]]:
+    for n_rows, n_columns, k in SHAPES:
+        yield _speed_row(_size((n_rows, n_columns)), dirty((n_rows, n_columns)), k, session)
+    for name, load in REAL.items():
+        X = load().data
+        yield _speed_row(f"{name}, {_size(X.shape)}", X, K, None)
+
+
+def _peer_row(shape: tuple[int, int], session: Session) -> list[str]:
     X = dirty(shape)
-    _, ours = timed(_ours(X))
-    filled = np.where(np.isnan(X), np.nanmedian(X, axis=0), X)
-    _, ordinary = timed(lambda: PCA(K, random_state=0).fit_transform(filled), 1.0)
-    beside = ["not installed", ""]
-    if peer:
-        theirs = run_r("cellWise", f"{MACRO_PCA.format(k=K)}$scores", {"X": X}).seconds
-        session.at_least(f"MacroPCA / RobustPCA, {_size(shape)}", theirs / ours, 15)
-        beside = [duration(theirs), f"{theirs / ours:.0f}×"]
-    return [_size(shape), duration(ours), *beside, duration(ordinary)]
+    ours = timed(_ours(X), 1.0)[1]
+    theirs = run_r("cellWise", f"{MACRO_PCA.format(k=K)}$scores", {"X": X}).seconds
+    session.at_least(f"MacroPCA / RobustPCA, {_size(shape)}", theirs / ours, 50)
+    return [_size(shape), duration(ours), duration(theirs), f"{theirs / ours:.0f}×"]
 
 
 def _peak_bytes(call: Callable[[], object]) -> int:
@@ -78,9 +106,8 @@ def _growth_row(small: tuple[int, int], large: tuple[int, int], session: Session
 def main() -> None:
     """Print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--sections", nargs="+", choices=["speed", "growth"], default=["speed", "growth"]
-    )
+    choices = ["speed", "macropca", "growth"]
+    parser.add_argument("--sections", nargs="+", choices=choices, default=choices)
     sections, session = parser.parse_args().sections, Session()
     version = r_package_version("cellWise")
     print(hardware())
@@ -88,11 +115,13 @@ def main() -> None:
     warnings.simplefilter("ignore", UserWarning)  # Most rows here do have a wrong cell.
     _ours(dirty((300, 100)))()  # Compile or load the kernels.
     if "speed" in sections:
-        print_table(
-            session.titled("`fit_transform`"),
-            ["Table", "RobustPCA", "MacroPCA", "Ratio", "scikit-learn PCA"],
-            (_speed_row(shape, session, peer=bool(version)) for shape in SHAPES),
-        )
+        header = ["Table", "k", "RobustPCA", "SimpleImputer and PCA", "Ratio"]
+        header += ["`transform` of one row", "Peak, in tables"]
+        print_table(session.titled("`fit_transform`"), header, _speed_rows(session))
+    if "macropca" in sections and version:
+        rows = (_peer_row(shape[:2], session) for shape in PEER_SHAPES)
+        header = ["Table", "RobustPCA", "MacroPCA", "Ratio"]
+        print_table(session.titled("Beside MacroPCA"), header, rows)
     if "growth" in sections:
         rows = (_growth_row(*pair, session) for pair in GROWTHS)
         print_table(session.titled("Ten times the table"), ["Tables", "Time", "Peak memory"], rows)

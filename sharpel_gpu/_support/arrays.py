@@ -127,16 +127,19 @@ def strata(count: int, like: Array) -> Array:
     return (starts + starts * _JITTER % 1.0) / max(count, 1)
 
 
+def _is_lenient(array: Array) -> bool:
+    """Say whether the library mixes floats with numbers and masks, which saves CuPy a launch."""
+    return isinstance(array, np.ndarray) or array_api_compat.is_cupy_array(array)
+
+
 def _number(value: float, like: Array) -> Array | float:
-    """Return a number as `maximum` takes it. In CuPy an array for it would cost a launch."""
-    takes_numbers = isinstance(like, np.ndarray) or array_api_compat.is_cupy_array(like)
-    return float(value) if takes_numbers else full((), value, like)
+    return float(value) if _is_lenient(like) else full((), value, like)
 
 
 def or_one(divisor: Array) -> Array:
     """Replace zeros by one, for divisions whose result at those places is zero or unused."""
-    xp = namespace(divisor)
-    return divisor + xp.astype(divisor == 0, divisor.dtype)
+    zeros = divisor == 0
+    return divisor + (zeros if _is_lenient(divisor) else ones_where(zeros, divisor))
 
 
 def ones_where(mask: Array, like: Array) -> Array:

@@ -52,6 +52,13 @@ def compiled(function: Callable[..., Any]) -> Any:
     return dispatcher
 
 
+def only_for(dispatcher: Any, signature: tuple[Any, ...]) -> Any:
+    """Compile now, and convert all later arguments to these types: they need not be `frozen`."""
+    dispatcher.compile(signature)
+    dispatcher.disable_compile()
+    return dispatcher
+
+
 def inner(function: Callable[..., Any]) -> Any:
     """Compile a function that only compiled code calls. Calling it from Python would crash."""
     return _njit(no_cpython_wrapper=True, **_OPTIONS)(function)

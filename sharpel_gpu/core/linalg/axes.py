@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
 from sharpel_gpu._support.arrays import Array, arange, at_least, namespace, ones_where, or_one
@@ -41,7 +41,8 @@ def _diagonalised(scatter: Array) -> Axes:
     return Axes(directions, lengths * lengths)
 
 
-def _scatter(block: Block) -> Arrays:
+def _scatter(block: Block, *mapping: Any) -> Arrays:
+    block = mapping[0](block, *mapping[1:]) if mapping else block
     scaled = block.columns * namespace(block.columns).sqrt(row_weights(block))
     return (scaled @ scaled.T,)  # BLAS has half the work with such a product.
 
@@ -104,14 +105,18 @@ def _of_scatter(
     return _iterated(along, basis, count, tolerance)
 
 
-def principal_axes(table: Table, count: int, tolerance: float, spare: int = 0) -> Axes:
+def principal_axes(
+    table: Table, count: int, tolerance: float, spare: int = 0, mapping: tuple[Any, ...] = ()
+) -> Axes:
     """Find `count` axes of a centred table, and rough ones after them, `spare` at the least.
 
     That takes one pass if the table `has_small_scatter`, and else one for each step of `_iterated`.
+    `mapping` has arguments for `Table.map` to apply first. A single pass keeps no mapped table.
     """
     width = min(count + max(spare, _SPARE_DIRECTIONS), table.n_rows, table.n_columns)
     if has_small_scatter(table.n_rows, table.n_columns, width):
-        return _of_scatter(table.sum(_scatter)[0], count, width, tolerance)
+        return _of_scatter(table.sum(_scatter, *mapping)[0], count, width, tolerance)
+    table = table.map(*mapping) if mapping else table
     basis = _largest_columns(table.sum(column_squares)[0], width)
     return _iterated(functools.partial(table.sum, _scatter_along), basis, count, tolerance)
 

@@ -81,10 +81,10 @@ def _stretched(block: Block, mean: Array, stretch: Array, total: float) -> Block
     )
 
 
-def _ranked(table: Table, count: int, unseen: Array) -> Axes:
+def _ranked(cleaned: CleanedTable, stretch: Array, count: int, unseen: Array) -> Axes:
     """Find axes, give them back their part of the `unseen` variances, and sort them again."""
-    xp = namespace(unseen)
-    directions, variances = principal_axes(table, count, _TOLERANCE, _BEYOND + 4)
+    xp, mapping = namespace(unseen), (_stretched, cleaned.mean, stretch, cleaned.total)
+    directions, variances = principal_axes(cleaned.table, count, _TOLERANCE, _BEYOND + 4, mapping)
     if (lacking := count - variances.shape[0]) > 0:
         directions = completed(directions, count)
         variances = xp.concat([variances, full((lacking,), 0.0, variances)])
@@ -103,14 +103,14 @@ def _axes_for(
     The columns are multiplied by `stretch` first. Also returns the count and the whole variance.
     """
     xp, unseen = namespace(stretch), cleaned.unseen * stretch**2
-    table = cleaned.table.map(_stretched, cleaned.mean, stretch, cleaned.total)
     whole = float(xp.sum(cleaned.variances * stretch**2 + unseen))
     if isinstance(wanted, int):
-        return _ranked(table, wanted, unseen), wanted, whole
-    gives_all = has_small_scatter(table.n_rows, table.n_columns, 0)  # at the cost of one
+        return _ranked(cleaned, stretch, wanted, unseen), wanted, whole
+    # A narrow table gives all its axes at the cost of one.
+    gives_all = has_small_scatter(cleaned.table.n_rows, cleaned.table.n_columns, 0)
     count = most if gives_all else min(_FIRST_GUESS_FOR_A_SHARE, most)
     while True:
-        axes = _ranked(table, count, unseen)
+        axes = _ranked(cleaned, stretch, count, unseen)
         short = count_true(xp.cumulative_sum(axes.squares[:count]) < wanted * whole)
         if short < count or count == most:
             return axes, min(short + 1, most), whole

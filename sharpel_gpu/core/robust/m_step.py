@@ -83,12 +83,14 @@ def regressed(
     moments = pair_products(factors)
     moments = (moments if covariances is None else moments + covariances.T) * weights
 
-    present, counts = cell_weights * values, weights @ cell_weights
-    factor_means = (factors * weights) @ cell_weights / or_one(counts)
-    means = weights @ present / or_one(counts)
+    # With a factor that is always one, each table is read once.
+    terms = xp.concat([weights[None, :], factors * weights])
+    sums, products = terms @ cell_weights, terms @ (cell_weights * values)
+    counts = sums[0, :]
+    factor_means, means = sums[1:, :] / or_one(counts), products[0, :] / or_one(counts)
     scatter = _symmetric_product(moments, cell_weights, size) - pair_products(factor_means) * counts
     scatter = scatter + xp.reshape(identity, (-1, 1)) * (noise * noise + 1e-13 * counts)
-    crossed = (factors * weights) @ present - factor_means * (means * counts)
+    crossed = products[1:, :] - factor_means * (means * counts)
     thin = (counts < size + SETTINGS.spare_cells) & (counts < total / 2)
     solved = xp.linalg.solve(xp.reshape(scatter.T, (-1, size, size)), crossed.T[:, :, None])
     loadings = solved[:, :, 0].T * ones_where(~thin, noise)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sharpel_gpu._support.arrays import Array, namespace, ones_where, or_one
 from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.kernels import cellwise
 
 
 class Splits(NamedTuple):
@@ -19,17 +20,28 @@ class Splits(NamedTuple):
     between: Array  # (2·c,): the variance between the sides
 
 
+@cellwise
+def _beyond(along: Array, border: Array | float) -> Array:
+    return ones_where(along > border, along)
+
+
+@cellwise
+def _beyond_the_middle(along: Array, size: Array, share: Array) -> Array:
+    """Mark the rows past the midpoint of the sides' means, size / share and −size / (1 − share)."""
+    return _beyond(along / or_one(size), size * (0.5 - share) / or_one(share * (1 - share)))
+
+
 def two_means(scores: Array, weights: Array) -> Splits:
     """Take a few steps from every start."""
     xp, shares = namespace(scores), weights / or_one(namespace(scores).sum(weights))
-    sides = ones_where(xp.concat([scores, -scores]) > SETTINGS.first_split, scores)
+    sides = _beyond(xp.concat([scores, -scores]), SETTINGS.first_split)
+    weighted = (scores * shares).T
     for _ in range(SETTINGS.split_steps):
-        share = sides @ shares
-        sums = (sides * shares) @ scores.T  # The sides' means are sums / share and −sums / rest.
-        size, balance = xp.sqrt(xp.sum(sums * sums, axis=1)), or_one(share * (1 - share))
-        directions = sums / or_one(size)[:, None]
-        sides = ones_where(directions @ scores > (size * (0.5 - share) / balance)[:, None], scores)
-    return Splits(directions, sides, share, size * size / balance)
+        share, sums = sides @ shares, sides @ weighted
+        size = xp.sqrt(xp.sum(sums * sums, axis=1, keepdims=True))
+        sides = _beyond_the_middle(sums @ scores, size, share[:, None])
+    between = size[:, 0] ** 2 / or_one(share * (1 - share))
+    return Splits(sums / or_one(size), sides, share, between)
 
 
 def split_direction(scores: Array, weights: Array) -> Array:

@@ -5,14 +5,16 @@ import zlib
 from typing import Any
 
 import numpy as np
+from numba import types
 
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu.kernels.fusion import scalars
 from sharpel_gpu.kernels.fusion.tracing import Formula, Trace, spelt, traced
-from sharpel_gpu.kernels.jit import compiled, frozen
+from sharpel_gpu.kernels.jit import compiled, frozen, only_for
 
 _TASK_ELEMENTS = 2**17
+_FLOAT, _BOOL = np.dtype(np.float64), np.dtype(np.bool_)
 # How the loop reads each kind of argument.
 _NUMBER, _PER_COLUMN, _PER_ROW, _PER_CELL = "", "[j]", "[i, 0]", "[i, j]"
 _LOOP = """
@@ -21,6 +23,13 @@ def {name}(first, stop, {parameters}):
         for j in range(y0.shape[1]):
             {statements}
 """
+
+
+def _type(index: str, is_mask: bool, *, readonly: bool) -> Any:
+    if index == _NUMBER:
+        return types.float64
+    item = types.boolean if is_mask else types.float64
+    return types.Array(item, 1 if index == _PER_COLUMN else 2, "C", readonly=readonly)
 
 
 @functools.cache
@@ -36,21 +45,26 @@ def _loop(formula: Formula, kinds: tuple[tuple[str, bool], ...]) -> tuple[Any, T
     source = _LOOP.format(name=name, parameters=", ".join(parameters), statements=body)
     names = dict(vars(scalars))
     exec(compile(source, __file__, "exec"), names)
-    return compiled(names[name]), trace
+    inputs = [_type(index, is_mask, readonly=True) for index, is_mask in kinds]
+    outputs = [_type(_PER_CELL, each.is_mask, readonly=False) for each in trace.results]
+    return only_for(compiled(names[name]), (types.intp, types.intp, *inputs, *outputs)), trace
 
 
 def _prepared(argument: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[str, bool]]:
     """Return an argument as the loop takes it, and its kind."""
     if not getattr(argument, "ndim", 0):
         return float(argument), (_NUMBER, False)
-    is_mask, own = argument.dtype.kind == "b", argument.shape
+    own, flags, is_mask = argument.shape, argument.flags, argument.dtype is _BOOL
+    if not (flags.c_contiguous and flags.aligned and (is_mask or argument.dtype is _FLOAT)):
+        is_mask = argument.dtype == _BOOL
+        argument = frozen(argument, _BOOL if is_mask else _FLOAT)
     if own == shape:
         index = _PER_CELL
     elif own == (shape[0], 1):
         index = _PER_ROW
     else:  # The reshape refuses any other shape, which the loop would read beyond its end.
         index, argument = _PER_COLUMN, argument.reshape(shape[1])
-    return frozen(argument, np.bool_ if is_mask else np.float64), (index, is_mask)
+    return argument, (index, is_mask)
 
 
 def evaluate(formula: Formula, *arguments: Any) -> Any:
@@ -62,9 +76,12 @@ def evaluate(formula: Formula, *arguments: Any) -> Any:
     shape = arguments[0].shape
     inputs, kinds = zip(*[_prepared(each, shape) for each in arguments], strict=True)
     loop, trace = _loop(formula, kinds)
-    results = [np.empty(shape, np.bool_ if each.is_mask else np.float64) for each in trace.results]
-    parts = even_slices(shape[0], _TASK_ELEMENTS // max(shape[1], 1))
-    parallel_map(lambda part: loop(part.start, part.stop, *inputs, *results), parts)
+    results = [np.empty(shape, _BOOL if each.is_mask else _FLOAT) for each in trace.results]
+    if results[0].size <= _TASK_ELEMENTS:
+        loop(0, shape[0], *inputs, *results)
+    else:
+        parts = even_slices(shape[0], _TASK_ELEMENTS // shape[1])
+        parallel_map(lambda part: loop(part.start, part.stop, *inputs, *results), parts)
     if is_turned:
         results = [each.T for each in results]
     return results[0] if trace.is_single else tuple(results)
