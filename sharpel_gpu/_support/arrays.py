@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import array_api_compat
 import numpy as np
@@ -240,5 +240,5 @@ def map_arrays(value: Any, function: Callable[[Array], Array]) -> Any:
         return value
     if dataclasses.is_dataclass(value):
         changes = {name: map_arrays(each, function) for name, each in vars(value).items()}
-        return type(value)(**changes)
+        return cast(Any, type(value))(**changes)
     return function(value) if hasattr(value, "shape") else value

@@ -70,7 +70,8 @@ def _judgement(block: Block, cleaner: Cleaner, limits: RowLimits) -> Arrays:
 
 
 def _cleaned_block(block: Block, judgement: Arrays, cleaner: Cleaner, _limits: RowLimits) -> Block:
-    trusted, factors, kept, group = (*judgement, None)[:4]
+    trusted, factors, kept, *in_groups = judgement
+    group = in_groups[0] if in_groups else None
     model, _, groups, _, origin = cleaner
     # Stored column by column, as the block is.
     predictions = ((model.loadings * model.unit).T @ factors.T + model.center[:, None]).T

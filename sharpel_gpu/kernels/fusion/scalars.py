@@ -39,7 +39,7 @@ def _parts(value: float) -> tuple[float, float]:
     bits = np.float64(value * where(is_tiny, 2.0**54, 1.0)).view(np.int64) + (_ONE - _ROOT_HALF)
     fraction = np.int64((bits & (2**52 - 1)) + _ROOT_HALF).view(np.float64)
     biased = np.int64((bits >> 52) & 2047 | _TWO_TO_52).view(np.float64) - 2.0**52
-    return fraction, biased - where(is_tiny, 1023.0 + 54.0, 1023.0)  # type: ignore[return-value]
+    return fraction, biased - where(is_tiny, 1023.0 + 54.0, 1023.0)
 
 
 @inlined
@@ -50,7 +50,7 @@ def _log_of_sum(value: float, rest: float) -> float:
     series = 0.0
     for term in _ATANH_SERIES:
         series = series * (ratio * ratio) + term
-    return where(value < inf, exponent * _LOG_2 + 2 * ratio * series, value)  # type: ignore[no-any-return]
+    return where(value < inf, exponent * _LOG_2 + 2 * ratio * series, value)
 
 
 @inlined
