@@ -77,7 +77,9 @@ def methods(groups: Sequence[str]) -> dict[str, Method | None]:
     """Return the methods of some groups; None for one that is not installed."""
     chosen: dict[str, Method | None] = {}
     if "ours" in groups:
-        chosen |= {"RobustPCA": _robust, "PCA": _ordinary, "SharpElPCA": _sharpel}
+        chosen["RobustPCA"] = _robust
+    if "plain" in groups:
+        chosen |= {"PCA": _ordinary, "SharpElPCA": _sharpel}
         chosen |= {
             f"SharpElPCA, {each}": functools.partial(_sharpel, refine=each)
             for each in ("trim", "l1")
@@ -112,7 +114,7 @@ def _row(name: str, method: Method | None, cases: list[Case]) -> list[str]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Print a table for each set of cases."""
-    groups = ["ours", "macropca", "rrcov", "robpy"]
+    groups = ["ours", "plain", "macropca", "rrcov", "robpy"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--sets", nargs="+", choices=list(SETS), default=list(SETS))
