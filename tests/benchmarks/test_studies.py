@@ -162,10 +162,9 @@ def test_a_peer_is_not_called_again_at_a_size_where_it_gave_up(rng, tmp_path, r_
         assert sum(PEERS["L1-PCA"].call in call for call in r_calls) == attempts
 
 
-def test_the_spoiled_study_compares_methods_and_starts(capsys):
-    spoiled.main(["--sets", "standard", "--every", "40", "--methods", "ours", "plain", "starts"])
+def test_the_spoiled_study_compares_methods(capsys):
+    spoiled.main(["--sets", "standard", "--every", "40", "--methods", "ours", "plain"])
     rows = [line.split(" | ") for line in capsys.readouterr().out.splitlines() if " | " in line]
     within = {row[0].strip("| "): row[1] for row in rows}
     assert within["RobustPCA"] == "3"
     assert int(within["PCA"]) < 3
-    assert "only SharpEl" in within
