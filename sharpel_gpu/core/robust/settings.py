@@ -166,7 +166,8 @@ class Settings:
 
     # groups/partition.py
 
-    #: The axes that are searched: at most so many, and one for so many rows. Real.
+    #: The axes that are searched: at most so many, and one for so many rows, or all that
+    #: stand out from the noise of a short, wide table. Real, tests.
     most_group_axes: int = 8
     rows_a_group_axis: int = 8
     #: Rows longer than this quantile are shrunk to it, so that no stray row takes an axis.
@@ -182,7 +183,7 @@ class Settings:
     #: Without its lone columns a split must keep this share of that gap, and its squared length
     #: must be so many times what chance gives. If not, the search goes on without them. Spoiled.
     confirming_gap: float = 0.6
-    least_coherence: float = 3.0
+    least_coherence: float = 1.7
     most_split_tries: int = 3
     most_groups: int = 16
 

@@ -6,7 +6,9 @@ divisive partitioning. Groups that touch are not found: they do a robust fit no 
 
 from sharpel_gpu._support.arrays import (
     Array,
+    arange,
     at_least,
+    at_most,
     device_of,
     first_largest,
     namespace,
@@ -53,13 +55,28 @@ def _gaps_in_spreads(along: Array, sides: Array, weights: Array) -> Array:
     return gaps / widths * ones_where(fewer > SETTINGS.least_group_rows, gaps)
 
 
+def _axes_above_noise(squares: Array, whole: Array, n_rows: float, n_columns: int) -> int:
+    """Count the axes of a short, wide table that stand out, as a small experiment's groups do."""
+    xp = namespace(squares)
+    squares = squares[: min(max(round(n_rows) // 2, 1), squares.shape[0])]
+    counts = xp.astype(arange(squares.shape[0], squares) + 1, squares.dtype)
+    noise = (whole - xp.cumulative_sum(squares)) / at_least(n_rows - 1 - counts, 1.0)
+    edge = SETTINGS.edge_margin * (1 + (n_rows / n_columns) ** 0.5) ** 2
+    return int(xp.max(counts * ones_where(squares > edge * noise, counts)))
+
+
 def _whitened(rows: Array, weights: Array) -> tuple[Array, Array]:
     """Return standard scores of (n, m) rows, shape (c, n), and the (c, m) map that gives them."""
     xp, total = namespace(rows), float(namespace(rows).sum(weights))
-    size = min(SETTINGS.most_group_axes, max(round(total) // SETTINGS.rows_a_group_axis, 1))
     rows = winsorized_rows(rows, weights, SETTINGS.group_radius_quantile)
-    mean, (directions, squares) = axes_of(rows, weights, size)
-    size = min(size, directions.shape[0])
+    mean, (directions, squares) = axes_of(rows, weights, SETTINGS.most_group_axes)
+    size = max(round(total) // SETTINGS.rows_a_group_axis, 1)
+    if size < SETTINGS.most_group_axes and total < rows.shape[1]:
+        size = max(
+            size,
+            _axes_above_noise(squares, xp.sum(weights @ (rows - mean) ** 2), total, rows.shape[1]),
+        )
+    size = min(size, SETTINGS.most_group_axes, directions.shape[0])
     spreads = xp.sqrt(squares[:size] / total)
     axes = directions[:size, :] / or_one(spreads + 1e-6 * spreads[0])[:, None]
     return axes @ (rows - mean).T, axes
@@ -93,10 +110,11 @@ def _is_coherent(sample: StandardSample, rows: Array, sides: tuple[Array, Array]
     """Say whether the sides' means differ by more than those of rows that only scatter widely."""
     xp = namespace(rows)
     means, variances = zip(*(_moments(rows, sample.observed, side) for side in sides), strict=True)
-    by_chance = sum(
-        xp.sum(variance) / at_least(xp.sum(side) - 1, 1.0)
-        for variance, side in zip(variances, sides, strict=True)
-    )
+    scatters = xp.stack([xp.sum(each) for each in variances])
+    sizes = xp.stack([xp.sum(side) for side in sides])
+    # The split has chosen its rows, and gains most by that from the side that scatters more.
+    choice = xp.sqrt(at_most(scatters / or_one(xp.min(scatters)), 4.0))
+    by_chance = xp.sum(choice * scatters / at_least(sizes - 1, 1.0))
     return bool(xp.sum((means[0] - means[1]) ** 2) > SETTINGS.least_coherence * by_chance)
 
 

@@ -20,9 +20,10 @@ def with_a_minority(rng, n=200, size=20):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_equal_conditions_all_stay(seed):
-    X = experiment(np.random.default_rng(seed), 3, 20)[0]
-    pca, said = fitted(X)
+@pytest.mark.parametrize(("conditions", "replicates"), [(3, 20), (3, 5), (6, 5)])
+def test_equal_conditions_all_stay(seed, conditions, replicates):
+    X = experiment(np.random.default_rng(seed), conditions, replicates)[0]
+    pca, said = fitted(X, conditions - 1)
     assert not said
     assert pca.outlier_map(X).is_outlier.sum() <= 8
     assert degrees_from_pca(pca, X) < 10
