@@ -42,6 +42,7 @@ class _Cost(NamedTuple):
     lines: int = 0  # searches for a line, for each component
     score_seconds: float = 0.0  # for each value and component
     value_seconds: float = 0.0  # for each value
+    sample_seconds: float = 0.0  # for each value of a robust fit's sample
     # With nothing in CuPy's cache:
     compile_seconds: float = 0.0
     # On the card, from `python -m benchmarks.gpu_memory` and rounded up. For each value
@@ -50,13 +51,14 @@ class _Cost(NamedTuple):
     sample_bytes: int = 0  # and of the sample that a robust pattern is learned from.
 
 
-_PATTERN = _Cost(score_seconds=20e-9, value_seconds=150e-9, sample_bytes=96)
 _COSTS = {
     "line": _Cost(1, 30e-9, compile_seconds=30, table_bytes=28, block_bytes=24),
     "sharpel": _Cost(1, 30e-9, compile_seconds=40, table_bytes=36, block_bytes=24),
-    "robust": _PATTERN._replace(compile_seconds=40, table_bytes=36, block_bytes=52),
+    "robust": _Cost(
+        0, 5e-9, 40e-9, 400e-9, compile_seconds=40, table_bytes=36, block_bytes=52, sample_bytes=96
+    ),
     "transform": _Cost(score_seconds=40e-9, compile_seconds=10, table_bytes=16),
-    "cells": _Cost(value_seconds=150e-9, compile_seconds=10, table_bytes=16),
+    "cells": _Cost(value_seconds=100e-9, compile_seconds=10, table_bytes=16),
     "product": _Cost(score_seconds=0.2e-9, table_bytes=16),
     "median": _Cost(value_seconds=20e-9, table_bytes=32),
 }
@@ -64,7 +66,7 @@ _COSTS = {
 _OPTION_COSTS = {
     "l1": _Cost(score_seconds=300e-9, table_bytes=8),
     "trim": _Cost(score_seconds=50e-9, block_bytes=12),
-    "impute": _PATTERN._replace(table_bytes=8, block_bytes=28),
+    "impute": _Cost(0, 20e-9, 150e-9, table_bytes=8, block_bytes=28, sample_bytes=96),
 }
 
 
@@ -79,7 +81,8 @@ def cpu_seconds(job: Job, threads: int) -> float:
     cost, (n_rows, n_columns) = _cost(job), (math.prod(job.shape[:-1]), job.shape[-1])
     lines = cost.lines * max(n_rows, _LEAST_PAIR_ROWS) * n_columns**2 * _PAIR_SECONDS
     values = n_rows * n_columns * (job.n_components * cost.score_seconds + cost.value_seconds)
-    one_core = job.n_components * lines + values
+    sample = min(n_rows, _SAMPLE_ROWS) * n_columns * cost.sample_seconds
+    one_core = job.n_components * lines + values + sample
     return one_core * (_SERIAL_SHARE + (1 - _SERIAL_SHARE) / threads)
 
 
@@ -90,7 +93,9 @@ def is_small(job: Job) -> bool:
     """
     rows = max(math.prod(job.shape[:-1]), job.training_rows)
     whole = job._replace(shape=(rows, job.shape[-1]))
-    return math.prod(whole.shape) <= _SMALL_VALUES and cpu_seconds(whole, 1) <= _SMALL_SECONDS
+    # A robust fit has the most to compile, and gains the least by it on so few values.
+    is_quick = job.kind == "robust" or cpu_seconds(whole, 1) <= _SMALL_SECONDS
+    return math.prod(whole.shape) <= _SMALL_VALUES and is_quick
 
 
 def start_seconds(job: Job, *, is_running: bool) -> float:

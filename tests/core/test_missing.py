@@ -8,6 +8,7 @@ from benchmarks.datasets import discordance, low_rank, planted_line
 from benchmarks.spoiling import standardised
 from sharpel_gpu import RobustPCA, SharpElPCA
 from sharpel_gpu._support.arrays import to_numpy
+from sharpel_gpu.core.robust import maps
 
 
 def with_gaps(rng, rows, share=0.1):
@@ -169,3 +170,13 @@ def test_columns_that_are_never_seen_together_are_named(rng, estimator):
     X[:120, 4:] = X[120:, :4] = np.nan
     with pytest.warns(UserWarning, match="Column 4, 5, 6 is never observed in a row with"):
         estimator.fit(X)
+
+
+@pytest.mark.filterwarnings("ignore:The outlier map flags")
+def test_the_gaps_of_five_equal_groups_are_filled_from_their_own_group(rng):
+    rows = low_rank(rng, 150, 40, 2, noise=0.3) / 2
+    rows += 4 * rng.normal(size=(5, 40))[np.arange(150) % 5]
+    gappy = with_gaps(rng, rows, 0.05)
+    pca = SharpElPCA(6, missing="impute").fit(gappy)
+    fills = maps.under_factors(gappy, pca._model().factors).expected
+    assert np.std((fills - rows)[np.isnan(gappy)]) < 0.3

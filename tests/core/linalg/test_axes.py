@@ -27,3 +27,17 @@ def test_only_a_search_that_ends_at_its_cap_warns(rng, monkeypatch):
     monkeypatch.setattr(axes, "_MOST_PASSES", 3)
     with pytest.warns(ConvergenceWarning, match="The search for the axes"):
         axes.principal_axes(noise, 5, 1e-6)
+
+
+@pytest.mark.parametrize("shape", [(60, 20), (400, 200), (60, 700), (500, 450)], ids=str)
+def test_rough_axes_are_those_of_an_svd_from_any_start(xp, rng, shape):
+    rows = rng.normal(size=(shape[0], 3)) * [5, 3, 2] @ rng.normal(size=(3, shape[1]))
+    rows += 7 + 0.1 * rng.normal(size=shape)
+    weights = rng.integers(0, 3, shape[0])
+    copies = np.repeat(rows, weights, axis=0)
+    _, sizes, expected = np.linalg.svd(copies - copies.mean(axis=0), full_matrices=False)
+    offsets = axes.weighted_offsets(xp.asarray(rows), xp.asarray(weights * 1.0))[1]
+    for near in None, xp.asarray(expected[:8] + 0.01 * rng.normal(size=(8, shape[1]))):
+        directions, squares = map(to_numpy, axes.rough_axes(offsets, 3, near))
+        np.testing.assert_allclose(squares[:3], sizes[:3] ** 2, rtol=1e-5)
+        np.testing.assert_allclose(abs(directions[:3] @ expected[:3].T), np.eye(3), atol=1e-4)

@@ -94,3 +94,14 @@ def test_the_size_of_a_gross_cell_changes_nothing_in_a_skewed_table(rng):
     tables = [np.where(wrong, size, X) for size in (1e12, 1e300)]
     small, huge = (fitted(each, scale=True)[0].repair(each) for each in tables)
     np.testing.assert_allclose(small, huge, rtol=1e-9)
+
+
+@pytest.mark.parametrize("cutoff", [2.0, 3.5, np.inf])
+def test_a_repair_that_skips_sound_rows_is_that_of_the_whole_cell_map(rng, cutoff):
+    X = skewed(rng, 200)
+    X[:8, 0], X[8:16, 1] = 1000 * X[:8, 0], np.nan
+    pca = fitted(X, scale=True)[0]
+    cells = pca.cell_map(X, cutoff)
+    expected = np.where(np.isnan(X) | cells.is_outlier, cells.expected, X)
+    for part in slice(None), slice(16), slice(100, 101):
+        np.testing.assert_array_equal(pca.repair(X[part], cutoff), expected[part])
