@@ -13,7 +13,7 @@ from sharpel_gpu._support.arrays import (
 from sharpel_gpu.core.model import Groups
 from sharpel_gpu.core.robust.factor_fit import FactorFit, fit_factors
 from sharpel_gpu.core.robust.groups.majority import group_scatters, staying_groups
-from sharpel_gpu.core.robust.groups.membership import Membership
+from sharpel_gpu.core.robust.groups.membership import Membership, group_medians
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import standardized, units_of
@@ -75,6 +75,11 @@ def fit_within_groups(
 ) -> tuple[FactorFit, Groups]:
     """Fit the groups that stay, about their (g, m) centres."""
     xp, earlier = namespace(centers), 0
+    # What passes for an indicator among unlike columns may be a gross error among comparable ones.
+    units = units_of(drawn.summary, drawn.precision, comparable=problem.comparable)
+    own = drawn.in_units(units)
+    medians = group_medians(own.values, own.observed, membership) * units.unit + units.center
+    centers = xp.where(xp.abs(centers - medians) > SETTINGS.reject * units.unit, medians, centers)
     stay = membership.sizes > 0
     if problem.labels is None and not problem.keep_groups:
         stay = membership.sizes >= SETTINGS.clear_majority * drawn.worth

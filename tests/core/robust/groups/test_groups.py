@@ -157,3 +157,8 @@ def test_a_model_with_groups_is_saved_whole(rng, tmp_path):
 def test_bad_labels_are_refused(rng, labels, message):
     with pytest.raises(ValueError, match=message):
         RobustPCA().fit(rng.normal(size=(40, 5)), groups=labels)
+
+
+def test_a_code_in_a_constant_column_does_not_move_the_groups_centres(rng):
+    X = np.c_[with_a_minority(rng), np.where(np.arange(200) % 10 == 0, -9999, 7)]
+    assert np.abs(fitted(X, groups=np.arange(200) < 20)[0].components_[:, -1]).max() < 0.01
