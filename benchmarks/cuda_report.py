@@ -71,7 +71,8 @@ def main() -> None:
     if not shutil.which("nvdisasm"):
         sys.exit("nvdisasm is not on the PATH. It comes with CUDA, or in nvidia-cuda-nvdisasm.")
     table: dict[str, list[str]] = {}
-    for architecture, program in itertools.product(SM_LIMITS, PROGRAMS.values()):
+    programs = [each for each in PROGRAMS.values() if not each.written]
+    for architecture, program in itertools.product(SM_LIMITS, programs):
         cubin, usages = compile_for(architecture, program)
         listing = disassemble(cubin) if program is TANGENTS else None
         for name, usage in usages.items():

@@ -16,7 +16,15 @@ from sharpel_gpu._execution.devices import Job, Placement, beside
 from sharpel_gpu._input import admit, options
 from sharpel_gpu._input.frames import check_labels
 from sharpel_gpu._input.source import Data, RowMap, Source
-from sharpel_gpu._support.arrays import Array, device_of, is_finite, map_arrays, namespace, to_numpy
+from sharpel_gpu._support.arrays import (
+    Array,
+    device_of,
+    is_finite,
+    map_arrays,
+    namespace,
+    to_numpy,
+    widest_float,
+)
 from sharpel_gpu._support.errors import warn
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.model import Model
@@ -82,7 +90,10 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
             arrays = (
                 each for each in state.attributes_of(model).values() if hasattr(each, "shape")
             )
-            if not all(map(is_finite, arrays)):
+            xp, wide = namespace(model.center), widest_float(model.center)
+            # As one array, since each look at a GPU's would be a wait.
+            flat = [xp.reshape(xp.astype(each, wide, copy=False), (-1,)) for each in arrays]
+            if not is_finite(xp.concat(flat)):
                 raise ValueError(
                     "The fit overflows the floats of X. Divide X by a constant, or pass it as "
                     "float64 if it is narrower."

@@ -6,6 +6,8 @@ import sys
 
 import numpy as np
 
+from sharpel_gpu._support.arrays import namespace
+from sharpel_gpu.kernels.fusion import cuda as fusion
 from sharpel_gpu.kernels.median.cuda import PROGRAM as MEDIANS
 from sharpel_gpu.kernels.median.weights import integer_weights, tie_slack
 from sharpel_gpu.kernels.posterior.cuda import PROGRAM as POSTERIOR
@@ -16,6 +18,13 @@ from sharpel_gpu.kernels.regression.cuda import PROGRAM as REGRESSION
 from sharpel_gpu.kernels.tangent import cuda
 from tests.kernels.cuda import shim
 
+
+def _every_kind(cells, mask, number):
+    return namespace(cells).where(mask, namespace(cells).asinh(cells), number), cells > number
+
+
+#: Formulas share their indexing, so one stands for all in the checks of memory.
+FORMULA = fusion.program_of(_every_kind, fusion.kinds_of((np.ones(1), np.ones(1, bool), 1.0)))
 _SINGLE, _DOUBLE = cuda.PROGRAMS.values()
 #: Both precisions in one build.
 TANGENTS = dataclasses.replace(_SINGLE, kernels=_SINGLE.kernels + _DOUBLE.kernels)
@@ -25,6 +34,7 @@ PROGRAMS = {
     "quantiles": QUANTILES,
     "regression": REGRESSION,
     "posterior": POSTERIOR,
+    "formula": FORMULA,
 }
 
 DTYPES = [np.float32, np.float64]
@@ -94,6 +104,8 @@ def _sanitized_cases(name):
         return [cuda.exact_case(*shape, dtype) for shape in SHAPES for dtype in DTYPES]
     if name == "medians":
         return [median_case(count) for count in SEGMENT_LENGTHS]
+    if name == "formula":
+        return list(FORMULA.cases())
     if name == "quantiles":
         return [quantile_case(count) for count in SEGMENT_LENGTHS]
     if name == "posterior":
