@@ -21,7 +21,9 @@ __global__ void __launch_bounds__(MOST_THREADS) weighted_quantiles(
         return;
     }
     const auto key = [=](int i) { return key_of(own_values[i]); };
-    const auto weight = [=](int i) { return static_cast<long long>(given(i) / whole * WHOLE); };
+    // In two steps, since WHOLE / whole may overflow.
+    const double per_root = 1 / sqrt(whole), scale = WHOLE * per_root;
+    const auto weight = [=](int i) { return static_cast<long long>(given(i) * per_root * scale); };
     long long total = 0;
     FOR_OWN(i, count) total += weight(i);
     total = block_sum(total);
