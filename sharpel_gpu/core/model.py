@@ -58,7 +58,6 @@ class View(NamedTuple):
     """A factor model of the cells, raw or warped, and how large its residuals usually are."""
 
     factors: Annotated[FactorModel, ""]
-    fine_noise: PerColumn  # for fills: without the floors that ties and grids set
     scale: PerColumn  # of the standardised residuals, allowing for the column's tails
     error: PerColumn  # the same in the column's own units, in a complete row
     offsets: Annotated[Array | None, "gm"] = None  # of the groups' means from the centre
@@ -71,12 +70,30 @@ class Warp(NamedTuple):
     width: PerColumn
 
 
+class Anchors(NamedTuple):
+    """Means of similar rows, and what the fills lack near each."""
+
+    centers: Annotated[Array, "am"]  # in the warped view's units
+    bandwidth: float  # of the Gaussian weights about them, squared
+    reach: float  # at which a row's cells are clipped first
+    bias: Annotated[Array, "am"]  # in the data's units
+
+
+class Fills(NamedTuple):
+    """What gives the expected values: both views, fitted again to the long tails that are good."""
+
+    raw: Annotated[FactorModel, "raw_"]
+    warped: Annotated[FactorModel, "warped_"]
+    share: PerColumn  # of the warped one
+    anchors: Annotated[Anchors | None, "anchor_"]
+
+
 class WarpedView(NamedTuple):
     """A second opinion, for a table that is not normal."""
 
     warp: Annotated[Warp, ""]
     view: Annotated[View, ""]
-    share: PerColumn  # that it has in a fill
+    fills: Annotated[Fills, "fill_"]
     least_error: PerColumn  # in the data's units: no residual is more than its error over this
 
 

@@ -35,7 +35,7 @@ EXACT = 1e-7
 _NORMAL_QUARTILE = 0.6744897501960817
 
 
-class Subspace(NamedTuple):
+class FittedSubspace(NamedTuple):
     """The fitted components, and what may blur a distance from them; in the scaled data's units."""
 
     components: Array  # (k, m)
@@ -63,7 +63,9 @@ class CalibratedMap(NamedTuple):
     distance_scales: Array | None  # (g, 2)
 
 
-def _gap_effect(distances: Array, good: Array, weights: Array, subspace: Subspace) -> GapEffect:
+def _gap_effect(
+    distances: Array, good: Array, weights: Array, subspace: FittedSubspace
+) -> GapEffect:
     xp, components = namespace(distances), subspace.components
     lost = subspace.errors * xp.sqrt(at_least(1 - xp.sum(components * components, axis=0), 0.0))
     size = or_one(xp.max(lost))  # so that squares neither overflow nor vanish
@@ -95,7 +97,7 @@ def _allowing_for_tails(distances: Array, weights: Array, cutoff: float) -> floa
     return float(found)
 
 
-def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: Subspace) -> CalibratedMap:
+def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: FittedSubspace) -> CalibratedMap:
     """Calibrate on the repaired sample."""
     xp, (components, unit, _, rounding) = namespace(sample.kept), subspace
     (count, n_columns), membership = components.shape, sample.membership

@@ -12,7 +12,7 @@ from sharpel_gpu.core.gaps import cut_off_columns
 from sharpel_gpu.core.model import CellModel, Groups, RobustModel, Spectrum
 from sharpel_gpu.core.robust import components as pca
 from sharpel_gpu.core.robust import maps, row_maps
-from sharpel_gpu.core.robust.calibration import RepairedRows, Subspace, calibrate
+from sharpel_gpu.core.robust.calibration import FittedSubspace, RepairedRows, calibrate
 from sharpel_gpu.core.robust.cells.fit import fit_cells
 from sharpel_gpu.core.robust.cells.judge import judged
 from sharpel_gpu.core.robust.cleaning import Cleaned, clean
@@ -138,7 +138,7 @@ def fit_model(
         (repaired - origins) / found.scale, good, cleaned.kept, staying, membership, fit.grouped
     )
     errors = cells.model.raw.error / cells.model.raw.scale
-    subspace = Subspace(
+    subspace = FittedSubspace(
         found.components, fit.model.unit / found.scale, errors / found.scale, found.rounding
     )
     calibration, gap_effect, distance_scales = calibrate(drawn, sample, subspace)

@@ -259,6 +259,10 @@ class Settings:
 
     # cells/fit.py
 
+    #: Fills are fitted to the cells within this residual, as most that are barely flagged are the
+    #: ends of tails, and in so many iterations. Real.
+    fill_cutoff: float = 7.0
+    fill_iterations: int = 2
     #: In rows: how far the warped view's share in a fill is drawn towards a half. Real.
     share_prior_rows: float = 5.0
     #: In units: a column with a smaller error of prediction follows an exact rule. Tests.
@@ -269,6 +273,16 @@ class Settings:
     #: one, by so many times the excess, since a few rows understate it. Tests.
     group_quantile: float = 0.65
     times_group_excess: float = 2.0
+
+    # cells/anchors.py
+
+    #: One anchor for so many rows, up to a number; steps of k-means; the clip, in units; and the
+    #: ridge, in rows. Real.
+    rows_an_anchor: int = 10
+    most_anchors: int = 48
+    anchor_steps: int = 4
+    anchor_reach: float = 3.0
+    anchor_prior_rows: float = 2.0
 
     # cells/mixed_units.py
 

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     at_least,
@@ -11,12 +12,13 @@ from sharpel_gpu._support.arrays import (
     ones_where,
     or_one,
 )
-from sharpel_gpu.core.model import CellModel, WarpedView
+from sharpel_gpu.core.model import CellModel, Fills, WarpedView
 from sharpel_gpu.core.robust.cells import normality
+from sharpel_gpu.core.robust.cells.anchors import fit_anchors, places_of
 from sharpel_gpu.core.robust.cells.codes import find_codes, without_codes
 from sharpel_gpu.core.robust.cells.judge import agreed_sizes, both_predictions, judged
 from sharpel_gpu.core.robust.cells.mixed_units import in_mixed_units
-from sharpel_gpu.core.robust.cells.views import ViewFit, fit_view
+from sharpel_gpu.core.robust.cells.views import ViewFit, fit_view, refitted
 from sharpel_gpu.core.robust.cells.warps import choose_warps, warped
 from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.sample import DrawnRows
@@ -52,19 +54,27 @@ def _range(drawn: DrawnRows, good: Array) -> tuple[Array, Array]:
     return xp.min(cells, axis=0), xp.max(cells, axis=0)
 
 
-def _warped_shares(errors: Array, steps: Array, weights: Array, least_errors: Array) -> Array:
-    """Regress the raw view's (n, m) errors on the steps to the warped view's predictions.
-
-    The shares are drawn towards a half, and are zero for a column that an exact rule gives.
-    """
+def _warped_shares(errors: Array, steps: Array, weights: Array) -> Array:
+    """Regress the raw view's (n, m) errors on the steps to the warped view's predictions."""
     xp = namespace(errors)
-    errors, steps = (xp.where(weights > 0, each, xp.zeros_like(each)) for each in (errors, steps))
-    prior = xp.sum(weights * errors * errors, axis=0) / or_one(xp.sum(weights, axis=0))
-    prior = SETTINGS.share_prior_rows * prior
-    shares = xp.sum(weights * errors * steps, axis=0) + prior / 2
-    shares = shares / or_one(xp.sum(weights * steps * steps, axis=0) + prior)
-    is_inexact = ones_where(least_errors > SETTINGS.exact_rule_error, shares)
-    return at_most(at_least(shares, 0.0), 1.0) * is_inexact
+    prior = SETTINGS.share_prior_rows * (weights @ (errors * errors)) / xp.sum(weights)
+    shares = (weights @ (errors * steps) + prior / 2) / or_one(weights @ (steps * steps) + prior)
+    return at_most(at_least(shares, 0.0), 1.0)
+
+
+def _corrected(
+    fills: Fills, drawn: DrawnRows, good: Array, predictions: Arrays, is_inexact: Array
+) -> Fills:
+    """Fit what is added to the raw predictions: nothing, in a column that an exact rule gives."""
+    xp, unit, (linear, curved, complete) = namespace(good), fills.raw.unit, predictions
+    errors, steps = (
+        xp.where(good & is_inexact, (each - linear) / unit, xp.zeros_like(linear))
+        for each in (drawn.rows, curved)
+    )
+    share = _warped_shares(errors, steps, drawn.counted)
+    places = places_of(complete, fills.warped, SETTINGS.anchor_reach)
+    anchors = fit_anchors(places, errors - share * steps, drawn.counted, fills.warped.loadings)
+    return fills._replace(share=share, anchors=anchors._replace(bias=anchors.bias * unit))
 
 
 def _with_both_views(
@@ -75,22 +85,24 @@ def _with_both_views(
     usual = xp.where(raw.usual > 0, drawn.rows, units.center)
     warp = choose_warps(usual, raw.usual * weights)
     other_drawn = drawn.with_rows(warped(drawn.rows, warp))
-    other = fit_view(other_drawn, _units(other_drawn), membership, raw.far, has_tails=True)
+    other_units = _units(other_drawn)
+    other = fit_view(other_drawn, other_units, membership, raw.far, has_tails=True)
     distances = other.residuals * (other.view.error / other.view.factors.unit)
     sizes = agreed_sizes(raw.residuals, other.residuals, distances)
     good = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.screen.cutoff)
 
-    least_error = SETTINGS.least_errors * raw.view.error
-    second = WarpedView(warp, other.view, xp.zeros_like(least_error), least_error)
+    telling = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.fill_cutoff)
+    both = refitted(raw, units, telling), refitted(other, other_units, telling)
+    fills = Fills(*both, xp.zeros_like(units.unit), None)
+    second = WarpedView(warp, other.view, fills, SETTINGS.least_errors * raw.view.error)
     model = CellModel(raw.view, second, codes, *_range(drawn, good))
     group = membership and membership.group
-    linear, curved = both_predictions(drawn.rows, good, group, model, second, other_drawn.rows)
-    errors, steps = (drawn.rows - linear) / units.unit, (curved - linear) / units.unit
-    share = _warped_shares(errors, steps, ones_where(good, weights) * weights, raw.errors)
+    found = both_predictions(drawn.rows, good, group, model, second, other_drawn.rows)
+    fills = _corrected(fills, drawn, good, found, raw.errors > SETTINGS.exact_rule_error)
 
     counted = raw.usual * ones_where(raw.trusted, usual) * weights
     mixed = in_mixed_units((usual - units.center) / units.unit, raw.residuals, counted)
-    model = model._replace(warped=second._replace(share=share))
+    model = model._replace(warped=second._replace(fills=fills))
     return CellFit(model, mixed & ~drawn.summary.is_tied, raw.converged and other.converged)
 
 

@@ -21,7 +21,8 @@ from sharpel_gpu._support.arrays import (
     with_rows,
     within,
 )
-from sharpel_gpu.core.model import CellModel, View, WarpedView
+from sharpel_gpu.core.model import CellModel, FactorModel, Fills, View, WarpedView
+from sharpel_gpu.core.robust.cells.anchors import memberships, places_of
 from sharpel_gpu.core.robust.cells.codes import without_codes
 from sharpel_gpu.core.robust.cells.nearest import nearest_groups, shifts_of
 from sharpel_gpu.core.robust.cells.warps import unwarped, warped
@@ -55,8 +56,10 @@ def _is_near(rows: Array, center: Array, reach: Array) -> Array:
     return abs(rows - center) <= reach
 
 
-def _predicted(rows: Array, good: Array, view: View, group: Array | None) -> Array:
-    fine, shifts = view.factors._replace(noise=view.fine_noise), shifts_of(view, group)
+def _predicted(
+    rows: Array, good: Array, fine: FactorModel, view: View, group: Array | None
+) -> Array:
+    shifts = shifts_of(view, group)
     if group is None:
         return posterior_of(rows, fine, good, steps=0).predictions
     return posterior_of(rows - shifts, fine, good, steps=0).predictions + shifts
@@ -91,10 +94,25 @@ def both_predictions(
     model: CellModel,
     second: WarpedView,
     warped_rows: Array,
-) -> tuple[Array, Array]:
-    """Predict every cell from the other `good` ones, by the raw view and by the warped one."""
-    curved = unwarped(_predicted(warped_rows, good, second.view, group), second.warp)
-    return _predicted(rows, good, model.raw, group), _in_range(curved, model.lowest, model.highest)
+) -> Arrays:
+    """Predict every cell from the other `good` ones, by the raw view and by the warped one.
+
+    Also returns the warped rows, with the latter's predictions for the cells that are not good.
+    """
+    fills = second.fills
+    predicted = _predicted(warped_rows, good, fills.warped, second.view, group)
+    return (
+        _predicted(rows, good, fills.raw, model.raw, group),
+        _in_range(unwarped(predicted, second.warp), model.lowest, model.highest),
+        namespace(rows).where(good, warped_rows, predicted),
+    )
+
+
+def _local_bias(complete: Array, fills: Fills) -> Array:
+    if fills.anchors is None:
+        return 0 * fills.share
+    centers, bandwidth, reach, bias = fills.anchors
+    return memberships(places_of(complete, fills.warped, reach), centers, bandwidth) @ bias
 
 
 @cellwise
@@ -122,11 +140,12 @@ def _blended(
     linear: Array,
     curved: Array,
     share: Array,
+    bias: Array,
     least_error: Array,
     *bounds: Array,
 ) -> Arrays:
     """Return the residuals and the expected values; `bounds` are those of `_plausible`."""
-    xp, expected = namespace(rows), _plausible(linear + share * (curved - linear), *bounds)
+    xp, expected = namespace(rows), _plausible(linear + share * (curved - linear) + bias, *bounds)
     # With the cells that are only large, a flagged one may be as expected after all.
     errors = xp.minimum(xp.abs(rows - expected), xp.abs(rows - linear))
     sizes = xp.where(xp.isnan(rows), sizes, xp.minimum(sizes, errors / least_error))
@@ -159,9 +178,10 @@ def _in_both_views(
         own: Array, sizes: Array, good: Array, group: Array | None, others: Array
     ) -> Arrays:
         # Each screen left out cells that are only large. They have a say in what is expected.
-        linear, curved = both_predictions(own, good, group, model, second, others)
+        linear, curved, complete = both_predictions(own, good, group, model, second, others)
+        share, bias = second.fills.share, _local_bias(complete, second.fills)
         return _blended(
-            own, sizes, linear, curved, second.share, second.least_error, *_bounds(model)
+            own, sizes, linear, curved, share, bias, second.least_error, *_bounds(model)
         )
 
     xp, parts = namespace(rows), (rows, sizes, good, group, other_rows)

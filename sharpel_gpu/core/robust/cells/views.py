@@ -50,6 +50,9 @@ class ViewFit(NamedTuple):
     errors: Array  # (m,), in units: of predictions of the trusted cells
     converged: bool
     far: Array  # (n, m) bool
+    sample: StandardSample  # whose cells are about their groups' means
+    cleaned: Array  # (n, m): those, with predictions for the cells that are not trusted
+    is_exact: Array  # (m,) bool: whether a column is far more precise than its ties or grid allow
 
 
 def _count_of_factors(variances: Array, whole: Array, n_rows: float, n_columns: int) -> int:
@@ -212,6 +215,23 @@ def fit_view(
     model = model._replace(center=units.center + model.center * units.unit, unit=units.unit)
     scale = at_least(spreads / modelled, SETTINGS.least_scale)
     offsets = None if offsets is None else offsets * units.unit
-    view = View(model, fine.noise, scale, scale * modelled * units.unit, offsets)
+    view = View(model, scale, scale * modelled * units.unit, offsets)
     usual = ones_where(usual, weights)
-    return ViewFit(view, residuals / scale, usual, trusted, errors, converged, far)
+    sample, is_exact = sample._replace(cells=cells), 2 * fine.noise < model.noise
+    return ViewFit(
+        view, residuals / scale, usual, trusted, errors, converged, far, sample, cleaned, is_exact
+    )
+
+
+def refitted(fit: ViewFit, units: ColumnUnits, good: Array) -> FactorModel:
+    """Fit a view again to the `good` cells, with no screen, and no floors for ties or grids."""
+    xp, cells, weights = namespace(good), fit.sample.cells, fit.sample.weights
+    replaced = 1 - float(xp.mean(weights @ ones_where(good, weights)) / xp.sum(weights))
+    least, cleaned = units.least_if_exact, xp.where(good, cells, fit.cleaned)
+    model, axes = image_factors(cleaned, weights, fit.errors, replaced, least)
+    for _ in range(SETTINGS.fill_iterations - 1):
+        found = posterior_of(cells, model, good, fit.sample.with_copies, steps=0)
+        cleaned, errors = _cleaned(cells, weights, found, model)
+        errors = xp.maximum(errors, least)
+        model, axes = image_factors(cleaned, weights, errors, replaced, least, axes)
+    return model._replace(center=units.center + model.center * units.unit, unit=units.unit)
