@@ -24,6 +24,7 @@ from sharpel_gpu.core.robust.rank import count_factors, most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem, draw_rows
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import units_of
+from sharpel_gpu.kernels import cellwise
 
 #: How many stages `advance` is told of.
 STAGES = 3
@@ -71,15 +72,17 @@ def _repaired(drawn: DrawnRows, cells: CellModel, membership: Membership | None)
     return by_rows(for_rows, drawn.rows, membership and membership.group)
 
 
+@cellwise
+def _before_and_after(repaired: Array, cleaned: Array, weights: Array, limit: float) -> Arrays:
+    xp, before = namespace(cleaned), cleaned + arrays.within(repaired - cleaned, limit)
+    return tuple(xp.where(weights > 0, each, xp.zeros_like(each)) for each in (before, cleaned))
+
+
 def _variance_lost(drawn: DrawnRows, cleaned: Cleaned, repaired: Array) -> Array:
     """Return the variance of good cells that the cleaning, which doubts freely, has taken away."""
     xp, weights = namespace(repaired), drawn.weights * cleaned.kept
     shares = weights / xp.sum(weights)
-    repaired = cleaned.sample + arrays.within(repaired - cleaned.sample, SETTINGS.gross_residual)
-    kept = (
-        xp.where(weights[:, None] > 0, each, xp.zeros_like(each))
-        for each in (repaired, cleaned.sample)
-    )
+    kept = _before_and_after(repaired, cleaned.sample, weights[:, None], SETTINGS.gross_residual)
     before, after = (shares @ (each - shares @ each) ** 2 for each in kept)
     return at_least(before - after, 0.0)
 
