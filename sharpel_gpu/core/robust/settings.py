@@ -260,8 +260,9 @@ class Settings:
     # cells/fit.py
 
     #: Fills are fitted to the cells within this residual, as most that are barely flagged are the
-    #: ends of tails, and in so many iterations. Real.
+    #: ends of tails, unless over this share of their column is flagged. Real, tests.
     fill_cutoff: float = 7.0
+    most_in_a_tail: float = 0.04
     fill_iterations: int = 2
     #: In rows: how far the warped view's share in a fill is drawn towards a half. Real.
     share_prior_rows: float = 5.0

@@ -21,6 +21,7 @@ from sharpel_gpu.core.robust.cells.mixed_units import in_mixed_units
 from sharpel_gpu.core.robust.cells.views import ViewFit, fit_view, refitted
 from sharpel_gpu.core.robust.cells.warps import choose_warps, warped
 from sharpel_gpu.core.robust.groups.membership import Membership
+from sharpel_gpu.core.robust.rank import most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import ColumnUnits, units_of
@@ -45,6 +46,10 @@ def _as_normal(drawn: DrawnRows, units: ColumnUnits) -> ViewFit | None:
     if not normality.has_normal_columns(drawn.in_units(units)):
         return None
     fit = fit_view(drawn, units, None, has_tails=False)
+    size, n_columns = fit.view.factors.loadings.shape
+    # With no sharp rank, as in spectra, new rows hold factors that the model lacks.
+    if n_columns - 1 > size >= most_counted_factors(drawn.worth, n_columns) > 1:
+        return None
     return fit if normality.has_normal_residuals(fit, drawn.counted) else None
 
 
@@ -83,7 +88,9 @@ def _with_both_views(
     xp, weights = namespace(drawn.rows), drawn.counted[:, None]
     raw = fit_view(drawn, units, membership, has_tails=True)
     usual = xp.where(raw.usual > 0, drawn.rows, units.center)
-    warp = choose_warps(usual, raw.usual * weights)
+    # By one group alone: a warp that drew groups together would draw wrong cells in as well.
+    largest = weights if membership is None else membership.members[0, :, None]
+    warp = choose_warps(usual, raw.usual * largest)
     other_drawn = drawn.with_rows(warped(drawn.rows, warp))
     other_units = _units(other_drawn)
     other = fit_view(other_drawn, other_units, membership, raw.far, has_tails=True)
@@ -91,7 +98,9 @@ def _with_both_views(
     sizes = agreed_sizes(raw.residuals, other.residuals, distances)
     good = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.screen.cutoff)
 
-    telling = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.fill_cutoff)
+    flagged = drawn.counted @ ones_where(sizes > SETTINGS.screen.cutoff, sizes) / drawn.worth
+    telling = good | ((sizes <= SETTINGS.fill_cutoff) & (flagged < SETTINGS.most_in_a_tail))
+    telling = telling & ~xp.isnan(drawn.rows)
     both = refitted(raw, units, telling), refitted(other, other_units, telling)
     fills = Fills(*both, xp.zeros_like(units.unit), None)
     second = WarpedView(warp, other.view, fills, SETTINGS.least_errors * raw.view.error)

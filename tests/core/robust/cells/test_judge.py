@@ -105,3 +105,10 @@ def test_a_repair_that_skips_sound_rows_is_that_of_the_whole_cell_map(rng, cutof
     expected = np.where(np.isnan(X) | cells.is_outlier, cells.expected, X)
     for part in slice(None), slice(16), slice(100, 101):
         np.testing.assert_array_equal(pca.repair(X[part], cutoff), expected[part])
+
+
+def test_a_slip_below_a_column_of_several_groups_is_found(rng):
+    sizes = np.repeat([1.0, 0.2, 0.4], [400, 150, 50])[:, None]
+    X = 1000 * sizes * np.exp(0.06 * planted(rng, 600, 6, 1, 0.7)[0])
+    X[:5, 0] /= 10
+    assert fitted(X)[0].cell_map(X).is_outlier[:5, 0].all()
