@@ -20,9 +20,6 @@ from sharpel_gpu.core.robust.standardize import (
 )
 from sharpel_gpu.core.stats.quantiles import widening, winsorized_rows
 
-_MOST_OUTLYING, _NO_MAJORITY = 0.32, 0.42
-_ALIKE, _HARMLESS = 0.5, 0.08
-
 
 class FactorFit(NamedTuple):
     """A factor model, and the rows of the sample that it came from."""
@@ -56,16 +53,16 @@ def _of_size(sample: StandardSample, size: int, tick: Callable[[], None]) -> Ite
     """Fit `size` factors. Rows that are too many to be outliers are tried as regular groups."""
     fit = em.settled(sample, best_start(sample, size), tick)
     lost = _left_out(sample, fit)
-    if lost <= _MOST_OUTLYING or (
-        lost <= _NO_MAJORITY and _factors_among_kept(sample, fit, size) == size
+    if lost <= SETTINGS.most_outlying or (
+        lost <= SETTINGS.no_majority and _factors_among_kept(sample, fit, size) == size
     ):
         return fit
     other = em.settled(sample, grouped_start(sample, size), tick)
     before, after = (_error_among(sample, each, fit.kept) for each in (fit, other))
     holds_them = (
         _left_out(sample, other) < lost / 2
-        and abs(_error_among(sample, other, 1 - fit.kept) - after) < _ALIKE
-        and (lost > _NO_MAJORITY or after - before < _HARMLESS)
+        and abs(_error_among(sample, other, 1 - fit.kept) - after) < SETTINGS.like_errors
+        and (lost > SETTINGS.no_majority or after - before < SETTINGS.harmless_cost)
     )
     return (other if holds_them else fit)._replace(n_iter=fit.n_iter + other.n_iter)
 

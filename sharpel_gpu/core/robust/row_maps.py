@@ -21,9 +21,7 @@ from sharpel_gpu.core.robust.cells.judge import JudgedCells
 from sharpel_gpu.core.robust.cells.nearest import nearest_groups
 from sharpel_gpu.core.robust.e_step import posterior_of
 from sharpel_gpu.core.robust.groups.within import deviations_of
-
-# A row of which more is flagged is a stray, and no member of the group that is nearest.
-_MOST_FLAGGED_IN_A_MEMBER = 0.25
+from sharpel_gpu.core.robust.settings import SETTINGS
 
 
 def _bounded(rows: Array) -> Array:
@@ -70,7 +68,9 @@ def _left_out_groups(rows: Array, cells: JudgedCells, model: RobustModel) -> Arr
         return none
     flagged = xp.sum(ones_where(xp.abs(cells.residuals) > maps.CUTOFF, rows), axis=1)
     observed = xp.sum(ones_where(~xp.isnan(rows), rows), axis=1)
-    is_member = flagged < _MOST_FLAGGED_IN_A_MEMBER * observed + ones_where(observed > 2, rows)
+    is_member = flagged < SETTINGS.most_flagged_in_a_member * observed + ones_where(
+        observed > 2, rows
+    )
     return xp.where(is_member, xp.take(model.groups.left_out, cells.group), none)
 
 

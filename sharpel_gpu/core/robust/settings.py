@@ -159,6 +159,13 @@ class Settings:
     rows_a_counted_factor: int = 3
     rows_an_asked_factor: float = 2.5
     most_recounts: int = 3
+    #: A fit that leaves out more than the first share of the rows may have lost groups that touch,
+    #: and beyond the second it has no majority. A fit of all rows replaces it if the logarithms of
+    #: their errors are so alike, and without a majority or at so small a cost. Spoiled, tests.
+    most_outlying: float = 0.32
+    no_majority: float = 0.42
+    like_errors: float = 0.5
+    harmless_cost: float = 0.08
     #: A fit whose residuals are within this share of a floor may be exact, and is tried without
     #: floors. That stands if it trusts this share of the cells that were trusted before. Tests.
     maybe_exact: float = 0.3
@@ -223,7 +230,7 @@ class Settings:
     #: A column's tail is measured at this quantile, which 5% of wrong cells move little. Real.
     tail_quantile: float = 0.935
     #: That is at most so many times the same quantile without the far cells that fail. Real.
-    most_tail_ratio: float = 1.4
+    most_tail_ratio: float = 2.0
     #: Residuals are never judged on a much smaller scale than the model gives them, for that
     #: scale would not hold where a cell that they depend on is missing. Real.
     least_scale: float = 0.9
@@ -294,6 +301,11 @@ class Settings:
     least_unit_rows: float = 10.0
     units_apart: float = 1.7
     unit_ratio: float = 1.4
+
+    # row_maps.py
+
+    #: A row with a larger share of flagged cells is a stray, and no member of the nearest group.
+    most_flagged_in_a_member: float = 0.25
 
     # calibration.py
 
