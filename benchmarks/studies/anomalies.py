@@ -18,7 +18,7 @@ from benchmarks.tables import print_table
 from sharpel_gpu import RobustDetector, RobustPCA
 
 _MOST_ROWS = 5000
-_DETECTORS = ["RobustDetector", "IsolationForest", "5 neighbours"]
+_DETECTORS = ["RobustDetector", "IsolationForest", "5 neighbours", "50 neighbours"]
 _FAULT_START = 160
 _FALSE_ALARMS = 0.01
 _STATISTICS = ["Score distance", "T²", "Orthogonal distance", "Q"]
@@ -32,11 +32,12 @@ def labelled_set(path: Path) -> tuple[np.ndarray, np.ndarray]:
     return X[rows].astype(float), y[rows] == 1
 
 
-def _peer_scores(X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return IsolationForest's scores, positive where it flags, and the fifth nearest distance."""
+def _peer_scores(X: np.ndarray) -> list[np.ndarray]:
+    """Return IsolationForest's scores, positive where it flags, and two neighbours' distances."""
     Z = StandardScaler().fit_transform(X)
     isolation = -IsolationForest(random_state=0).fit(Z).decision_function(Z)
-    return isolation, NearestNeighbors(n_neighbors=5).fit(Z).kneighbors()[0][:, -1]
+    distances = NearestNeighbors(n_neighbors=50).fit(Z).kneighbors()[0]
+    return [isolation, distances[:, 4], distances[:, 49]]
 
 
 def detection(X: np.ndarray, is_anomaly: np.ndarray, store: Memory) -> list[float]:
@@ -65,7 +66,7 @@ def _print_adbench(folder: Path, halves: Sequence[str], store: Memory) -> None:
         if found:
             found["Mean"] = np.mean(list(found.values()), axis=0)
         rows = (
-            [name, *(f"{each:.3f}" for each in row[:3]), *(f"{each:.1%}" for each in row[3:])]
+            [name, *(f"{each:.3f}" for each in row[:-2]), *(f"{each:.1%}" for each in row[-2:])]
             for name, row in found.items()
         )
         print_table(title, header, rows)

@@ -97,7 +97,7 @@ def test_anomaly_study_keeps_the_halves_apart(rng, tmp_path, capsys):
     np.savez(tmp_path / "1_right.npz", X=X, y=y)
     np.savez(tmp_path / "2_reversed.npz", X=X, y=~y)
     anomalies.main(["--adbench", str(tmp_path), "--store", str(tmp_path)])
-    assert [row[:3] for row in printed(capsys)["Mean"]] == [["1.000"] * 3, ["0.000"] * 3]
+    assert [row[:4] for row in printed(capsys)["Mean"]] == [["1.000"] * 4, ["0.000"] * 4]
 
 
 def test_process_study_counts_only_samples_after_the_fault(rng, tmp_path, capsys):
