@@ -28,7 +28,7 @@ from sharpel_gpu.core.model import Calibration, GapEffect, Rounding
 from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.stats.quantiles import medians, quantile_table
+from sharpel_gpu.core.stats.quantiles import location_and_scale, medians, quantile_table
 
 #: In robust units: what an exact fit may leave.
 EXACT = 1e-7
@@ -80,6 +80,20 @@ def _group_scales(distances: Array, membership: Membership, weights: Array) -> A
     own = medians(xp.broadcast_to(distances, members.shape), members)
     ratios = at_least(own / or_one(medians(distances[None, :], weights)), 1.0)
     return ratios ** (membership.sizes / (membership.sizes + SETTINGS.group_prior_rows))
+
+
+def _is_normal_noise(distances: Array, weights: Array, shares: Array) -> bool:
+    """Say whether distances scatter no more than those of normal noise with the columns' `shares`.
+
+    Then there is no tail, and what lies beyond the cut-off is outliers, however many.
+    """
+    xp, (middle, spread) = (
+        namespace(shares),
+        location_and_scale(distances[None, :] ** (2 / 3), weights),
+    )
+    freedom = xp.sum(shares) ** 2 / or_one(xp.sum(shares * shares))  # Satterthwaite's
+    is_narrow = spread[0] * xp.sqrt(9 * freedom / 2) < SETTINGS.most_normal_spread * middle[0]
+    return bool(is_narrow & (freedom > SETTINGS.least_telling_freedom))
 
 
 def _allowing_for_tails(distances: Array, weights: Array, cutoff: float) -> float:
@@ -148,7 +162,9 @@ def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: FittedSubspace) 
     # A crowd of identical rows counted for little, but if it is most of the table it is regular.
     usual = medians(xp.stack([along, distances]), drawn.weights * sample.kept) * (1 + 1e-6)
     widest = max(_allowing_for_tails(along, counted, score_cutoff), float(usual[0]))
-    wider = max(_allowing_for_tails(distances, counted, cutoff), float(usual[1]))
+    wider = max(cutoff, float(usual[1]))
+    if not _is_normal_noise(distances, kept, gap_effect.shares):
+        wider = max(wider, _allowing_for_tails(distances, counted, cutoff))
     rise = rise + wider ** (2 / 3) - cutoff ** (2 / 3)
     calibration = Calibration(
         center,

@@ -314,6 +314,10 @@ class Settings:
     #: Rows beyond so many cut-offs are no part of a tail, which is followed out in steps. Real.
     gross_cutoffs: float = 10.0
     tail_steps: int = 3
+    #: Orthogonal distances have no tail if they scatter less than so many times as normal ones do.
+    #: With fewer degrees of freedom, those scatter too widely to tell. Real, tests.
+    most_normal_spread: float = 1.15
+    least_telling_freedom: float = 6.0
 
     # fit.py
 

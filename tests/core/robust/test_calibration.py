@@ -54,3 +54,9 @@ def test_a_faulty_sensor_counts_in_the_score_distance_as_in_hotellings(rng):
 def test_a_sparse_column_is_scaled_by_all_its_good_cells(rng):
     X = np.c_[planted(rng, 500, 6, 2, 0.3)[0], rng.exponential(5, 500) * (rng.random(500) < 0.3)]
     assert fitted(X, scale=True)[0].scale_[-1] == pytest.approx(X[:, -1].std(), rel=0.2)
+
+
+def test_many_mildly_noisy_rows_are_no_tail_of_normal_ones(rng):
+    X = planted(rng, 400, 20, 2, 0.3)[0]
+    X[:120] += 0.7 * rng.normal(size=(120, 20))
+    assert fitted(X)[0].outlier_map(X).is_outlier[:120].mean() > 0.9
