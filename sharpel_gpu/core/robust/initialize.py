@@ -9,7 +9,7 @@ from sharpel_gpu.core.linalg.axes import axes_of
 from sharpel_gpu.core.robust import em
 from sharpel_gpu.core.robust.em import Iterate
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.robust.standardize import StandardSample, rejected, wrapped
+from sharpel_gpu.core.robust.standardize import StandardSample, wrapped
 from sharpel_gpu.core.robust.two_means import split_direction
 from sharpel_gpu.core.stats.quantiles import best_share, quantiles, winsorized_rows
 
@@ -53,12 +53,10 @@ def _concentrated(sample: StandardSample, size: int) -> tuple[Array, Array]:
     """Return rough factors, shape (n, q), and ones for the rows that they suit."""
     xp, rows = namespace(sample.weights), wrapped(sample)
     center, directions = _larger_side(rows, sample.weights, size)
-    # A rejected cell counts against its row, by an amount that ignores its size.
-    removed = SETTINGS.rejected_square * xp.sum(rejected(sample), axis=1)
     for _ in range(2):
         offsets = rows - center
         offsets = offsets - offsets @ directions.T @ directions
-        distances = xp.vecdot(offsets, offsets) + removed
+        distances = xp.vecdot(offsets, offsets)
         kept = best_share(distances, sample.weights, SETTINGS.concentrated_share)
         center, directions = _axes(rows, sample.weights * kept, size)
     return (rows - center) @ directions.T, kept

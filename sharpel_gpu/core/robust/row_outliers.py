@@ -127,14 +127,14 @@ def row_limits(
         medians(deviations, weights) * MAD_TO_SIGMA,
         quantiles(deviations, weights, SETTINGS.inner_share) / SETTINGS.inner_reach,
     )
-    wider = widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff) / SETTINGS.ignored_widening
+    wider = widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff)
     return RowLimits(
         least_spread,
         at_least(center + SETTINGS.row_cutoff * scale, SETTINGS.row_cutoff),
         at_least(SETTINGS.times_usual_share * usual_share, SETTINGS.failed_share),
         split,
         middle,
-        at_least(spread * max(wider, 1.0), 1.0 if grouped else SETTINGS.least_factor_scale),
+        at_least(spread * wider, 1.0 if grouped else SETTINGS.least_factor_scale),
     )
 
 

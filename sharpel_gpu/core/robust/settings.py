@@ -102,8 +102,6 @@ class Settings:
     inner_reach: float = 1.5
     #: A factor that few rows show is zero in the others, which must not make it look precise.
     least_factor_scale: float = 0.02
-    #: Student's widening of those scales counts only beyond this, or clusters get in. Spoiled.
-    ignored_widening: float = 1.2
 
     # two_means.py
 
@@ -123,8 +121,6 @@ class Settings:
     #: Driessen, and that the larger side of a split holds. Spoiled.
     concentrated_share: float = 0.6
     larger_share: float = 0.65
-    #: What a rejected cell adds to its row's squared distance: the square of `clip`.
-    rejected_square: float = 4.0
     #: In units: the noise assumed before any is measured. Spoiled.
     first_noise: float = 0.3
     trial_iterations: int = 3
@@ -228,7 +224,7 @@ class Settings:
     #: With many gaps it goes on until about this share of the fills' first error is left. Tests.
     settled_fills: float = 0.01
     #: A column's tail is measured at this quantile, which 5% of wrong cells move little. Real.
-    tail_quantile: float = 0.935
+    tail_quantile: float = 0.94
     #: That is at most so many times the same quantile without the far cells that fail. Real.
     most_tail_ratio: float = 2.0
     #: Residuals are never judged on a much smaller scale than the model gives them, for that
@@ -276,7 +272,7 @@ class Settings:
     #: In units: a column with a smaller error of prediction follows an exact rule. Tests.
     exact_rule_error: float = 0.01
     #: A cell is flagged only so many times the cut-off in raw errors from what is expected. Real.
-    least_errors: float = 1.1
+    least_errors: float = 1.15
     #: A group's residuals are judged on a wider scale if this quantile of them is above the normal
     #: one, by so many times the excess, since a few rows understate it. Tests.
     group_quantile: float = 0.65
