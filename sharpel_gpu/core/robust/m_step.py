@@ -116,8 +116,9 @@ def residual_scales(sample: StandardSample, residuals: Array, kept: Array) -> Ar
     sizes, gross = _sizes(residuals, sample.cells, SETTINGS.gross_residual)
     # So many copies of a missing-value code could reach the quantile that scales start from.
     if count_true(gross):
-        most = SETTINGS.most_gross_share * (weights @ sample.observed)
-        sizes = sizes_among(sizes, ~(gross & (weights @ ones_where(gross, weights) < most)))
+        most = SETTINGS.most_gross_share * (sample.weights @ sample.observed)
+        are_codes = sample.weights @ ones_where(gross, weights) < most
+        sizes = sizes_among(sizes, ~(gross & are_codes))
     return scales(sizes.T, weights)
 
 

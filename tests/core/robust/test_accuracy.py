@@ -280,3 +280,11 @@ def test_a_start_that_holds_a_cluster_does_not_unseat_a_good_one(name):
     for seed in range(25):
         X = spoiled(clean, k, "30% rows at 6 sd", np.random.default_rng(seed))
         assert ratio_of(RobustPCA(k).fit(X), clean) < 1.1
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_codes_in_two_fifths_of_a_column_leave_the_components(seed):
+    clean = low_rank(np.random.default_rng(seed), 200, 9)
+    X = clean.copy()
+    X[:80, 0] = -9999
+    assert ratio_of(RobustPCA().fit(X), clean) < 1.1
