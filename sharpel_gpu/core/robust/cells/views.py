@@ -209,7 +209,9 @@ def fit_view(
         cleaned, measured = _cleaned(cells, weights, found, fine)
         errors = xp.maximum(measured, units.least_if_exact)
         earlier, level = level, xp.log(at_least(measured, SETTINGS.negligible_noise))
-        converged = float(xp.max(earlier - level)) < SETTINGS.view_tolerance
+        # A tied column's error falls for as long as its ties alone are trusted.
+        falls = (earlier - level) * ones_where(~drawn.summary.is_tied, level)
+        converged = float(xp.max(falls)) < SETTINGS.view_tolerance
         if converged and count >= least:
             break
     model = model._replace(center=units.center + model.center * units.unit, unit=units.unit)

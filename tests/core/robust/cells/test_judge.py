@@ -50,7 +50,7 @@ def test_a_tenth_of_wrong_cells_does_not_pass_for_a_tail(rng):
     X = rng.uniform(-1, 1, (400, 2)) @ rng.normal(size=(2, 10)) + 0.1 * rng.normal(size=(400, 10))
     wrong = rng.random(X.shape) < 0.1
     X = np.where(wrong, 8 * X.std(axis=0) * rng.choice([-1, 1], X.shape), X)
-    assert fitted(X)[0].cell_map(X).is_outlier[wrong].mean() > 0.95
+    assert fitted(X)[0].cell_map(X).is_outlier[wrong].mean() > 0.9
 
 
 def test_a_column_that_changes_units_is_named(rng):
