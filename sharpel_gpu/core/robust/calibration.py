@@ -28,7 +28,7 @@ from sharpel_gpu.core.model import Calibration, GapEffect, Rounding
 from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.stats.quantiles import location_and_scale, medians, quantile_table
+from sharpel_gpu.core.stats.quantiles import location_and_scale, medians, quantile_table, quantiles
 
 #: In robust units: what an exact fit may leave.
 EXACT = 1e-7
@@ -77,8 +77,10 @@ def _gap_effect(
 def _group_scales(distances: Array, membership: Membership, weights: Array) -> Array:
     """Return how much further than the usual row each group's rows lie; at least one, (g,)."""
     xp, members = namespace(distances), ones_where(membership.members > 0, weights) * weights
-    own = medians(xp.broadcast_to(distances, members.shape), members)
-    ratios = at_least(own / or_one(medians(distances[None, :], weights)), 1.0)
+    # Above the median, since a class of odds and ends has a long upper half.
+    own = quantiles(xp.broadcast_to(distances, members.shape), members, SETTINGS.group_quantile)
+    usual = quantiles(distances[None, :], weights, SETTINGS.group_quantile)
+    ratios = at_least(own / or_one(usual), 1.0)
     return ratios ** (membership.sizes / (membership.sizes + SETTINGS.group_prior_rows))
 
 
