@@ -1,1 +1,1 @@
-"""The robust fit: guard the table, start from SharpEl, then reweight cells and rows."""
+"""The robust fit: find groups, judge cells, fit factors by EM, and take PCA of what is left."""
