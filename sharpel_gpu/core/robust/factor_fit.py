@@ -15,7 +15,6 @@ from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import (
     StandardSample,
-    units_of,
     wrapped,
 )
 from sharpel_gpu.core.stats.quantiles import widening, winsorized_rows
@@ -98,7 +97,7 @@ def _sharpened(
 
 def fit_factors(problem: FitProblem, drawn: DrawnRows, n_factors: int | None) -> FactorFit:
     """Fit `n_factors`, as far as the table supports; with None, count them."""
-    units = units_of(drawn.summary, problem.precision, comparable=problem.comparable)
+    units = drawn.units(comparable=problem.comparable)
     sample, n_columns = drawn.in_units(units), drawn.rows.shape[1]
     if n_factors is None or n_factors >= n_columns:
         most = most_counted_factors(drawn.worth, n_columns)

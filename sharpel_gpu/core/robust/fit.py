@@ -23,7 +23,6 @@ from sharpel_gpu.core.robust.groups.partition import find_groups
 from sharpel_gpu.core.robust.rank import count_factors, most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem, draw_rows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.robust.standardize import units_of
 from sharpel_gpu.kernels import cellwise
 
 #: How many stages `advance` is told of.
@@ -44,7 +43,7 @@ class RobustFit(NamedTuple):
 
 def _membership(drawn: DrawnRows) -> Membership | None:
     if drawn.labels is None:
-        units = units_of(drawn.summary, drawn.precision, comparable=False)
+        units = drawn.units()
         return membership_of(find_groups(drawn.in_units(units)), drawn.counted)
     membership = membership_of(drawn.labels, drawn.counted)
     if membership and float(membership.has_others @ drawn.counted) < drawn.worth / 4:
@@ -57,7 +56,7 @@ def _membership(drawn: DrawnRows) -> Membership | None:
 
 def _count_among_groups(problem: FitProblem, drawn: DrawnRows, cleaned: Cleaned) -> int:
     """Count the factors with those between the groups, which the factor model lacks."""
-    units = units_of(drawn.summary, drawn.precision, comparable=problem.comparable)
+    units = drawn.units(comparable=problem.comparable)
     most = most_counted_factors(drawn.worth, problem.table.n_columns)
     return count_factors(cleaned.sample, drawn.counted * cleaned.kept, units.least_noise, most)
 

@@ -21,6 +21,7 @@ from sharpel_gpu.core.robust.standardize import (
     StandardSample,
     standardized,
     summarize_columns,
+    units_of,
 )
 from sharpel_gpu.core.stats.columns import column_spread
 from sharpel_gpu.core.stats.duplicates import counts_of
@@ -60,6 +61,10 @@ class DrawnRows(NamedTuple):
         """Put other values in the same rows, and measure them."""
         summary = summarize_columns(rows, self.counted, self.repeats, self.precision)
         return self._replace(rows=rows, summary=summary)
+
+    def units(self, *, comparable: bool = False) -> ColumnUnits:
+        """Choose the columns' units; by default each column's own."""
+        return units_of(self.summary, self.precision, comparable=comparable)
 
     def in_units(self, units: ColumnUnits) -> StandardSample:
         """Standardise the rows."""

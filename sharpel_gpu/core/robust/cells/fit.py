@@ -24,7 +24,7 @@ from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.rank import most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.robust.standardize import ColumnUnits, units_of
+from sharpel_gpu.core.robust.standardize import ColumnUnits
 from sharpel_gpu.core.stats.quantiles import quantiles
 
 
@@ -34,10 +34,6 @@ class CellFit(NamedTuple):
     model: CellModel
     mixed_units: Array  # (m,) bool, from `in_mixed_units`
     converged: bool
-
-
-def _units(drawn: DrawnRows) -> ColumnUnits:
-    return units_of(drawn.summary, drawn.precision, comparable=False)
 
 
 def _as_normal(drawn: DrawnRows, units: ColumnUnits) -> ViewFit | None:
@@ -92,7 +88,7 @@ def _with_both_views(
     largest = weights if membership is None else membership.members[0, :, None]
     warp = choose_warps(usual, raw.usual * largest)
     other_drawn = drawn.with_rows(warped(drawn.rows, warp))
-    other_units = _units(other_drawn)
+    other_units = other_drawn.units()
     other = fit_view(other_drawn, other_units, membership, raw.far, has_tails=True)
     distances = other.residuals * (other.view.error / other.view.factors.unit)
     sizes = agreed_sizes(raw.residuals, other.residuals, distances)
@@ -134,10 +130,10 @@ def _group_scales(drawn: DrawnRows, model: CellModel, membership: Membership) ->
 
 def fit_cells(drawn: DrawnRows, membership: Membership | None) -> CellFit:
     """Fit the cell model. Neither the columns' units nor the number of components matter."""
-    codes = find_codes(drawn, _units(drawn).unit)
+    codes = find_codes(drawn, drawn.units().unit)
     if count_true(drawn.rows == codes):
         drawn = drawn.with_rows(without_codes(drawn.rows, codes))
-    units = _units(drawn)
+    units = drawn.units()
     if membership is None and (raw := _as_normal(drawn, units)) is not None:
         model = CellModel(raw.view, None, codes, *_range(drawn, raw.trusted))
         return CellFit(model, namespace(codes).zeros_like(drawn.summary.is_tied), raw.converged)

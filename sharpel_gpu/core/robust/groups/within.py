@@ -16,7 +16,7 @@ from sharpel_gpu.core.robust.groups.majority import group_scatters, staying_grou
 from sharpel_gpu.core.robust.groups.membership import Membership, group_medians
 from sharpel_gpu.core.robust.sample import DrawnRows, FitProblem
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.robust.standardize import standardized, units_of
+from sharpel_gpu.core.robust.standardize import standardized
 
 
 def deviations_of(rows: Array, groups: Groups | None, group: Array | None) -> Array:
@@ -44,7 +44,7 @@ def stays(groups: Groups | None, group: Array | None) -> Array | float:
 
 
 def _groups(drawn: DrawnRows, membership: Membership, centers: Array, stay: Array) -> Groups:
-    xp, units = namespace(centers), units_of(drawn.summary, drawn.precision, comparable=False)
+    xp, units = namespace(centers), drawn.units()
     _, deviations, observed = standardized(
         drawn.rows - membership.of_rows(centers), 0 * units.center, units.unit
     )
@@ -76,7 +76,7 @@ def fit_within_groups(
     """Fit the groups that stay, about their (g, m) centres."""
     xp, earlier = namespace(centers), 0
     # What passes for an indicator among unlike columns may be a gross error among comparable ones.
-    units = units_of(drawn.summary, drawn.precision, comparable=problem.comparable)
+    units = drawn.units(comparable=problem.comparable)
     own = drawn.in_units(units)
     medians = group_medians(own.values, own.observed, membership) * units.unit + units.center
     centers = xp.where(xp.abs(centers - medians) > SETTINGS.reject * units.unit, medians, centers)
@@ -85,7 +85,7 @@ def fit_within_groups(
         stay = membership.sizes >= SETTINGS.clear_majority * drawn.worth
     if not count_true(stay):
         plain = fit_factors(problem, drawn, n_factors)
-        sample = drawn.in_units(units_of(drawn.summary, drawn.precision, comparable=False))
+        sample = drawn.in_units(drawn.units())
         stay, earlier = staying_groups(sample, membership, plain.kept), plain.n_iter
     groups = _groups(drawn, membership, centers, stay)
     within = drawn._replace(
