@@ -10,8 +10,10 @@ from sharpel_gpu._support.arrays import (
     count_true,
     first_largest,
     namespace,
+    ones_where,
 )
 from sharpel_gpu.core.model import GapEffect
+from sharpel_gpu.kernels import cellwise
 
 # Next to the fullest column, one with a smaller share is nearly empty; the second limit holds if
 # it has few cells in all.
@@ -35,15 +37,45 @@ def observed_cells(block: Block) -> Block:
     return Block(xp.where(gaps, xp.zeros_like(columns), columns), weights)
 
 
+@cellwise
+def zero_in_gaps(cells: Array) -> Array:
+    """Replace NaN by zero."""
+    xp = namespace(cells)
+    return xp.where(xp.isnan(cells), xp.zeros_like(cells), cells)
+
+
+def ones_if_observed(cells: Array) -> Array:
+    """Return zeros for NaN, and ones for all else."""
+    return ones_where(~namespace(cells).isnan(cells), cells)
+
+
+@cellwise
+def observed_in_rows(rows: Array) -> Array:
+    """Count the observed cells of each of (n, m) rows."""
+    return namespace(rows).sum(ones_if_observed(rows), axis=1)
+
+
+@cellwise
+def observed_in_columns(rows: Array, weights: Array) -> Array:
+    """Add up the (n, 1) weights of the observed cells in each column of (n, m) rows."""
+    return namespace(rows).sum(ones_if_observed(rows) * weights, axis=0)
+
+
+@cellwise
+def _lost_and_observed(columns: Array, weights: Array) -> Arrays:
+    xp, gaps = namespace(columns), namespace(columns).isnan(columns)
+    lost, cells = ones_where(gaps, weights) * weights, ones_where(~gaps & (weights > 0), weights)
+    return xp.sum(lost, axis=1), xp.sum(cells, axis=1)
+
+
 def _counts(block: Block) -> Arrays:
-    xp, weights = namespace(block.columns), row_weights(block)
-    gaps = xp.astype(xp.isnan(block.columns), weights.dtype)
-    return gaps @ weights, xp.sum(weights), (1 - gaps) @ xp.astype(weights > 0, weights.dtype)
+    weights = row_weights(block)
+    return *_lost_and_observed(block.columns, weights), namespace(weights).sum(weights)
 
 
 def column_support(table: Table) -> Support:
     """Count the observed cells of each column."""
-    lost, total, cells = table.sum(_counts)
+    lost, cells, total = table.sum(_counts)
     xp = namespace(lost)
     shares = (total - lost) / xp.max(total - lost)
     few = (cells < _FEW_CELLS) & (shares < _NEARLY_EMPTY_SHARE_OF_FEW)
@@ -66,8 +98,7 @@ def rows_with_cells(table: Table) -> Array:
 
 def cut_off_columns(rows: Array) -> Array:
     """Mark the columns of (n, m) rows that no chain of shared rows links to the fullest one."""
-    xp = namespace(rows)
-    observed = xp.astype(~xp.isnan(rows), rows.dtype)
+    xp, observed = namespace(rows), ones_if_observed(rows)
     counts = xp.sum(observed, axis=0)
     reached, count = arange(rows.shape[1], rows) == first_largest(counts), 0
     while count < (count := count_true(reached)):
@@ -77,8 +108,8 @@ def cut_off_columns(rows: Array) -> Array:
 
 def completeness(observed: Array, n_components: int) -> Array:
     """Weigh (n, m) rows by how much their distance from k components says of a complete row's."""
-    xp, spare = namespace(observed), observed.shape[1] - n_components
-    shares = 1 - xp.sum(1 - observed, axis=1) / max(spare, 1)
+    xp, n_columns = namespace(observed), observed.shape[1]
+    shares = 1 - (n_columns - xp.sum(observed, axis=1)) / max(n_columns - n_components, 1)
     return xp.maximum(shares, xp.full_like(shares, 1e-3)) ** 2
 
 

@@ -54,8 +54,9 @@ def cuda_programs() -> list[Any]:
 def cellwise(formula: Function) -> Function:
     """Run a function that treats each cell on its own as one pass over the cells.
 
-    Its first argument has shape (n, m), and so has each result; with another shape it runs as it
-    is written. The others broadcast to that, or are numbers. Arrays hold the widest float or bool.
+    Its first argument has shape (n, m), and so has each result, unless the function's last step
+    sums that along an axis. The others broadcast to that, or are numbers. Arrays hold the widest
+    float or bool. With fewer axes, only a GPU gains: it runs all the steps in one launch.
 
     The function is traced once, so whatever may change must be an argument. It may use the
     operators and functions of `fusion.tracing`, and call other such functions.
@@ -63,7 +64,7 @@ def cellwise(formula: Function) -> Function:
 
     @functools.wraps(formula)
     def fused(first: Array, *others: Any) -> Any:
-        if getattr(first, "ndim", 0) != 2:
+        if getattr(first, "ndim", 3) > 2:
             return formula(first, *others)
         return _bodies("fusion", first).evaluate(formula, first, *others)
 

@@ -31,12 +31,18 @@ class Axes(NamedTuple):
     squares: Array  # (c,)
 
 
+@cellwise
+def _roots(squares: Array) -> Array:
+    return namespace(squares).sqrt(at_least(squares, 0.0))
+
+
 def _diagonalised(scatter: Array) -> Axes:
     """Decompose a scatter matrix. Directly, one huge column would drown the small ones."""
     xp = namespace(scatter)
-    sizes = xp.sqrt(at_least(xp.linalg.diagonal(scatter), 0.0))
-    values, vectors = xp.linalg.eigh(scatter / or_one(sizes) / or_one(sizes)[:, None])
-    factor = (vectors * xp.sqrt(at_least(values, 0.0))).T * sizes
+    sizes = _roots(xp.linalg.diagonal(scatter))
+    divisors = or_one(sizes)
+    values, vectors = xp.linalg.eigh(scatter / divisors / divisors[:, None])
+    factor = (vectors * _roots(values)).T * sizes
     _, lengths, directions = xp.linalg.svd(factor, full_matrices=False)
     return Axes(directions, lengths * lengths)
 
@@ -53,9 +59,15 @@ def _scatter_along(block: Block, basis: Array) -> Arrays:
     return weighted @ scores.T, weighted @ block.columns.T
 
 
+@cellwise
+def squares_about(columns: Array, center: Array | float, weights: Array) -> Array:
+    """Sum the weighted squares of (m, n) columns about their (m, 1) centres."""
+    return namespace(columns).sum((columns - center) ** 2 * weights, axis=1)
+
+
 def column_squares(block: Block) -> Arrays:
     """Sum each column's weighted squares."""
-    return ((block.columns * block.columns) @ row_weights(block),)
+    return (squares_about(block.columns, 0.0, row_weights(block)),)
 
 
 def _iterated(along: Callable[[Array], Arrays], basis: Array, count: int, tolerance: float) -> Axes:
@@ -128,15 +140,18 @@ def has_small_scatter(n_rows: int, n_columns: int, width: int) -> bool:
 
 
 @cellwise
-def _weighted_offsets(rows: Array, mean: Array, roots: Array) -> Array:
-    return (rows - mean) * roots
+def _weighted_offsets(rows: Array, mean: Array, per_unit: Array | float, roots: Array) -> Array:
+    return (rows - mean) * per_unit * roots
 
 
-def weighted_offsets(rows: Array, weights: Array) -> Arrays:
-    """Return the mean of (n, m) rows, and their offsets from it times the roots of the weights."""
+def weighted_offsets(rows: Array, weights: Array, per_unit: Array | float = 1.0) -> Arrays:
+    """Return the mean of (n, m) rows, and their offsets from it times the roots of the weights.
+
+    The offsets of each column are multiplied by its entry of `per_unit` too.
+    """
     xp = namespace(rows)
     mean = weights @ rows / or_one(xp.sum(weights))
-    return mean, _weighted_offsets(rows, mean, xp.sqrt(weights)[:, None])
+    return mean, _weighted_offsets(rows, mean, per_unit, xp.sqrt(weights)[:, None])
 
 
 def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
@@ -146,7 +161,10 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
     """
     xp, (n_rows, n_columns) = namespace(offsets), offsets.shape
     width = min(count + _SPARE_DIRECTIONS, n_rows, n_columns)
-    basis = None if near is None else _orthonormal(near[: min(width, near.shape[0]), :])
+    is_direct = n_columns <= max(_FEW_COLUMNS, 2 * width)
+    basis = (
+        None if near is None or is_direct else _orthonormal(near[: min(width, near.shape[0]), :])
+    )
     tolerance = _ROUGH_TOLERANCE if near is None else _WARM_TOLERANCE
     # A search that starts near its end takes about a quarter of the passes.
     if has_small_scatter(n_rows, n_columns, width if basis is None else width // 4):

@@ -51,9 +51,7 @@ def _screened(
 ) -> tuple[Posterior, row_outliers.RowStatistics]:
     posterior = posterior_of(within.deviations_of(rows, cleaner.groups, group), cleaner.factors)
     # A row's many cells average out much of the error in the noise, which one cell must allow for.
-    plain = posterior._replace(residuals=posterior.residuals * cleaner.widening**0.5)
-    observed = ones_where(~namespace(rows).isnan(rows), rows)
-    return posterior, row_outliers.row_statistics(plain, observed)
+    return posterior, row_outliers.row_statistics(posterior, rows, cleaner.widening)
 
 
 def _judgement(block: Block, cleaner: Cleaner, limits: RowLimits) -> Arrays:
@@ -80,12 +78,18 @@ def _cleaned_block(block: Block, judgement: Arrays, cleaner: Cleaner, _limits: R
     return Block(rows.T, row_weights(block) * kept)
 
 
+@cellwise
+def _replaced(trusted: Array, shares: Array) -> Arrays:
+    replaced = ones_where(~trusted, shares) * shares
+    return replaced, namespace(shares).sum(replaced, axis=0)
+
+
 def _unseen_variances(posterior: Posterior, weights: Array, model: FactorModel) -> Array:
     """Return the mean of l_jᵀ·A·l_j + σ_j² over the cells that predictions have replaced."""
     xp = namespace(weights)
-    replaced = ones_where(~posterior.trusted, weights) * (weights / xp.sum(weights))[:, None]
+    replaced, shares = _replaced(posterior.trusted, (weights / xp.sum(weights))[:, None])
     of_factors = (covariances_of(posterior).T @ replaced) * pair_products(model.loadings)
-    return xp.sum(of_factors, axis=0) + xp.sum(replaced, axis=0) * model.noise**2
+    return xp.sum(of_factors, axis=0) + shares * model.noise**2
 
 
 def clean(

@@ -14,7 +14,7 @@ from sharpel_gpu._support.arrays import (
     or_one,
 )
 from sharpel_gpu.core.diagnostics import outliers
-from sharpel_gpu.core.linalg.axes import Axes, column_squares, has_small_scatter, principal_axes
+from sharpel_gpu.core.linalg.axes import Axes, has_small_scatter, principal_axes, squares_about
 from sharpel_gpu.core.linalg.basis import completed, oriented
 from sharpel_gpu.core.model import Rounding
 from sharpel_gpu.core.robust.calibration import EXACT
@@ -51,7 +51,7 @@ def _moments(block: Block) -> Arrays:
     total, count = xp.sum(weights), xp.sum(ones_where(weights > 0, weights))
     shares = weights / or_one(total)
     mean = block.columns @ shares
-    variances = column_squares(Block(block.columns - mean[:, None], shares))[0]
+    variances = squares_about(block.columns, mean[:, None], shares)
     return total[None], count[None], mean[:, None], variances[:, None]
 
 

@@ -17,6 +17,7 @@ The screen drops a row's worst cells, and takes back those that fit, until nothi
 from sharpel_gpu import kernels
 from sharpel_gpu._support.arrays import Array, at_least, device_of, full, namespace
 from sharpel_gpu.core.model import FactorModel
+from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior, Whitened
 
 
@@ -53,8 +54,14 @@ def posterior_of(
 
 def covariances_of(posterior: Posterior) -> Array:
     """Return each row's A, flat; shape (n, q·q)."""
-    roots = posterior.roots
-    return namespace(roots).reshape(roots.mT @ roots, (roots.shape[0], -1))
+    xp, roots = namespace(posterior.roots), posterior.roots
+    # NumPy takes twice as long over small matrices that it knows to be each other's transposes.
+    return xp.reshape(roots.mT @ xp.asarray(roots, copy=True), (roots.shape[0], -1))
+
+
+@cellwise
+def _widened(noise: Array, leverages: Array) -> Array:
+    return noise / namespace(noise).sqrt(at_least(1 - leverages, 1e-3))
 
 
 def prediction_errors(model: FactorModel) -> Array:
@@ -62,5 +69,5 @@ def prediction_errors(model: FactorModel) -> Array:
     xp, noise = namespace(model.noise), model.noise
     relative = model.loadings / noise
     identity = xp.eye(relative.shape[0], dtype=noise.dtype, device=device_of(noise))
-    whitened = xp.linalg.solve(xp.linalg.cholesky(relative @ relative.T + identity), relative)
-    return noise / xp.sqrt(at_least(1 - xp.sum(whitened * whitened, axis=0), 1e-3))
+    whitened = xp.linalg.inv(xp.linalg.cholesky(relative @ relative.T + identity)) @ relative
+    return _widened(noise, xp.sum(whitened * whitened, axis=0))

@@ -37,7 +37,7 @@ def first_iterate(
         near = abs(sample.cells) <= SETTINGS.clip
     noise = full(sample.least_noise.shape, SETTINGS.first_noise, factors)
     regression = m_step.regressed(
-        sample.values, ones_where(near, noise), sample.weights * kept, factors, None, noise
+        sample.cells, ones_where(near, noise), sample.weights * kept, factors, None, noise
     )
     rough = m_step.model_of(regression, noise, math.inf)
     posterior = posterior_of(sample.cells, rough, trusted, steps=0)
@@ -54,15 +54,14 @@ def e_step(sample: StandardSample, iterate: Iterate) -> Posterior:
 def _rows_to_keep(
     sample: StandardSample, iterate: Iterate, posterior: Posterior, share: float | None
 ) -> Array:
-    statistics, weights = row_outliers.row_statistics(posterior, sample.observed), sample.weights
+    statistics, weights = row_outliers.row_statistics(posterior, sample.cells), sample.weights
     limits = row_outliers.row_limits(
         posterior, statistics, weights, iterate.kept, grouped=iterate.grouped
     )
-    total = float(namespace(weights).sum(weights))
-    least = min(0.5 + (posterior.factors.shape[1] + 1) / total, SETTINGS.most_forced_share)
+    least = min(0.5 + (posterior.factors.shape[1] + 1) / sample.worth, SETTINGS.most_forced_share)
     if share is None:
         kept = row_outliers.is_regular(statistics, limits)
-        if float(kept @ weights) >= least * total:
+        if float(kept @ weights) >= least * sample.worth:
             return kept
     extreme = 1 - row_outliers.is_central(posterior.factors, limits)
     losses = row_outliers.wilson_hilferty(statistics, limits.least_spread)[0, :] + 1e3 * extreme
@@ -80,7 +79,7 @@ def advanced(
     kept = _rows_to_keep(sample, iterate, posterior, share)
     scales = m_step.residual_scales(sample, posterior.residuals, kept)
     regression = m_step.regressed(
-        sample.values,
+        sample.cells,
         m_step.biweights(posterior, xp.maximum(scales, sample.least_noise / noise)),
         sample.weights * kept,
         posterior.factors,

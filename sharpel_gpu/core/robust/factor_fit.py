@@ -38,7 +38,7 @@ def _factors_among_kept(sample: StandardSample, iterate: Iterate, most: int) -> 
 
 
 def _left_out(sample: StandardSample, iterate: Iterate) -> float:
-    return 1 - float(iterate.kept @ sample.weights / namespace(iterate.kept).sum(sample.weights))
+    return 1 - float(iterate.kept @ sample.weights) / sample.worth
 
 
 def _error_among(sample: StandardSample, iterate: Iterate, kept: Array) -> float:
@@ -97,8 +97,8 @@ def _sharpened(
 
 def fit_factors(problem: FitProblem, drawn: DrawnRows, n_factors: int | None) -> FactorFit:
     """Fit `n_factors`, as far as the table supports; with None, count them."""
-    units = drawn.units(comparable=problem.comparable)
-    sample, n_columns = drawn.in_units(units), drawn.rows.shape[1]
+    units = drawn.units_for(problem)
+    sample, n_columns = drawn.standardized(units), drawn.rows.shape[1]
     if n_factors is None or n_factors >= n_columns:
         most = most_counted_factors(drawn.worth, n_columns)
         fit = _of_counted_size(sample, most, problem.tick)

@@ -43,8 +43,7 @@ class RobustFit(NamedTuple):
 
 def _membership(drawn: DrawnRows) -> Membership | None:
     if drawn.labels is None:
-        units = drawn.units()
-        return membership_of(find_groups(drawn.in_units(units)), drawn.counted)
+        return membership_of(find_groups(drawn.standardized()), drawn.counted)
     membership = membership_of(drawn.labels, drawn.counted)
     if membership and float(membership.has_others @ drawn.counted) < drawn.worth / 4:
         raise ValueError(
@@ -56,7 +55,7 @@ def _membership(drawn: DrawnRows) -> Membership | None:
 
 def _count_among_groups(problem: FitProblem, drawn: DrawnRows, cleaned: Cleaned) -> int:
     """Count the factors with those between the groups, which the factor model lacks."""
-    units = drawn.units(comparable=problem.comparable)
+    units = drawn.units_for(problem)
     most = most_counted_factors(drawn.worth, problem.table.n_columns)
     return count_factors(cleaned.sample, drawn.counted * cleaned.kept, units.least_noise, most)
 

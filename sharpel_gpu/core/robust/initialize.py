@@ -5,6 +5,7 @@ It starts from the rows away from any minority that stands apart. Then it takes 
 """
 
 from sharpel_gpu._support.arrays import Array, at_least, namespace, ones_where, or_one
+from sharpel_gpu.core.gaps import zero_in_gaps
 from sharpel_gpu.core.linalg.axes import axes_of
 from sharpel_gpu.core.robust import em
 from sharpel_gpu.core.robust.em import Iterate
@@ -33,7 +34,7 @@ def _larger_side(rows: Array, weights: Array, size: int) -> tuple[Array, Array]:
 def _telling_columns(sample: StandardSample, size: int) -> StandardSample:
     """Keep the columns that have most part in the first axes, so the start's cost is bounded."""
     xp = namespace(sample.weights)
-    affordable = SETTINGS.most_start_cells // round(float(xp.sum(sample.weights)))
+    affordable = SETTINGS.most_start_cells // round(sample.worth)
     count = max(
         min(affordable, SETTINGS.most_start_columns),
         SETTINGS.least_start_columns,
@@ -44,9 +45,8 @@ def _telling_columns(sample: StandardSample, size: int) -> StandardSample:
     rows = winsorized_rows(wrapped(sample), sample.weights)
     directions = _axes(rows, sample.weights, size + 1)[1]
     chosen = xp.argsort(-xp.sum(directions * directions, axis=0))[:count]
-    cells, values, observed = (xp.take(each, chosen, axis=1) for each in sample[:3])
-    least_noise = xp.take(sample.least_noise, chosen)
-    return sample._replace(cells=cells, values=values, observed=observed, least_noise=least_noise)
+    cells, least_noise = xp.take(sample.cells, chosen, axis=1), xp.take(sample.least_noise, chosen)
+    return sample._replace(cells=cells, least_noise=least_noise)
 
 
 def _concentrated(sample: StandardSample, size: int) -> tuple[Array, Array]:
@@ -78,10 +78,10 @@ def grouped_start(sample: StandardSample, size: int) -> Iterate:
 
     SharpEl's fills need that most, since they look for no groups first.
     """
-    xp, weights = namespace(sample.weights), sample.weights
-    usual = at_least(quantiles(xp.abs(sample.values).T, weights, 0.85), 1.5)
+    xp, weights, values = namespace(sample.weights), sample.weights, zero_in_gaps(sample.cells)
+    usual = at_least(quantiles(xp.abs(values).T, weights, 0.85), 1.5)
     trusted = xp.abs(sample.cells) <= 2 * usual
-    rows = sample.values * ones_where(trusted, usual) / usual
+    rows = values * ones_where(trusted, usual) / usual
     center, directions = _axes(rows, weights, size)
     factors = (rows - center) @ directions.T
     return em.first_iterate(sample, factors, xp.ones_like(weights), trusted)._replace(grouped=True)

@@ -11,11 +11,9 @@ The factors are then made standard again, which is the parameter expansion of Li
 
 from typing import NamedTuple
 
-from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     at_least,
-    count_true,
     device_of,
     indices,
     namespace,
@@ -23,6 +21,7 @@ from sharpel_gpu._support.arrays import (
     or_one,
     transposed,
 )
+from sharpel_gpu.core.gaps import ones_if_observed, zero_in_gaps
 from sharpel_gpu.core.model import FactorModel
 from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.settings import SETTINGS
@@ -59,45 +58,51 @@ def biweights(posterior: Posterior, scale: Array) -> Array:
     return _biweights(posterior.residuals, posterior.trusted, SETTINGS.biweight_reach * scale)
 
 
-def _symmetric_product(moments: Array, cell_weights: Array, size: int) -> Array:
-    """Multiply (q·q, n) moments by (n, m) weights, from one triangle of them."""
-    xp, pairs = namespace(moments), [(a, b) for a in range(size) for b in range(a + 1)]
+def _triangle(size: int) -> tuple[list[int], list[int]]:
+    """Return where a flat symmetric matrix has its triangle, and where that has each entry."""
+    pairs = [(a, b) for a in range(size) for b in range(a + 1)]
     places = {pair: at for at, (a, b) in enumerate(pairs) for pair in ((a, b), (b, a))}
-    triangle = xp.take(moments, indices([a * size + b for a, b in pairs], moments), axis=0)
-    order = indices([places[pair] for pair in sorted(places)], moments)
-    return xp.take(triangle @ cell_weights, order, axis=0)
+    return [a * size + b for a, b in pairs], [places[pair] for pair in sorted(places)]
+
+
+@cellwise
+def _weighted_cells(cells: Array, cell_weights: Array) -> Array:
+    return zero_in_gaps(cells) * cell_weights
 
 
 def regressed(
-    values: Array,
+    cells: Array,
     cell_weights: Array,
     weights: Array,
     factors: Array,
     covariances: Array | None,
     noise: Array,
 ) -> Regression:
-    """Regress (n, m) values on factors of shape (n, q), which have (n, q·q) covariances or none."""
+    """Regress (n, m) cells on factors of shape (n, q), which have (n, q·q) covariances or none."""
     xp, size = namespace(noise), factors.shape[1]
     factors, total = transposed(factors), or_one(xp.sum(weights))
     identity = xp.eye(size, dtype=noise.dtype, device=device_of(noise))
     moments = pair_products(factors)
-    moments = (moments if covariances is None else moments + covariances.T) * weights
+    moments = moments if covariances is None else moments + covariances.T
+    triangle, square = (indices(each, noise) for each in _triangle(size))
 
     # With a factor that is always one, each table is read once.
-    terms = xp.concat([weights[None, :], factors * weights])
-    sums, products = terms @ cell_weights, terms @ (cell_weights * values)
-    counts = sums[0, :]
-    factor_means, means = sums[1:, :] / or_one(counts), products[0, :] / or_one(counts)
-    scatter = _symmetric_product(moments, cell_weights, size) - pair_products(factor_means) * counts
+    terms = [xp.ones_like(factors[:1, :]), factors, xp.take(moments, triangle, axis=0)]
+    terms = xp.concat(terms) * weights
+    sums = terms @ cell_weights
+    products = terms[: size + 1, :] @ _weighted_cells(cells, cell_weights)
+    counts, divisors = sums[0, :], or_one(sums[0, :])
+    factor_means, means = sums[1 : size + 1, :] / divisors, products[0, :] / divisors
+    scatter = xp.take(sums[size + 1 :, :], square, axis=0) - pair_products(factor_means) * counts
     scatter = scatter + xp.reshape(identity, (-1, 1)) * (noise * noise + 1e-13 * counts)
-    crossed = products[1:, :] - factor_means * (means * counts)
+    crossed = products[1:, :] - factor_means * products[0, :]
     thin = (counts < size + SETTINGS.spare_cells) & (counts < total / 2)
     solved = xp.linalg.solve(xp.reshape(scatter.T, (-1, size, size)), crossed.T[:, :, None])
     loadings = solved[:, :, 0].T * ones_where(~thin, noise)
 
     mean = factors @ weights / total
     intercepts = means + xp.sum((mean[:, None] - factor_means) * loadings, axis=0)
-    covariance = xp.reshape(xp.sum(moments, axis=1), (size, size)) / total - mean[:, None] * mean
+    covariance = xp.reshape(moments @ weights, (size, size)) / total - mean[:, None] * mean
     variances, axes = xp.linalg.eigh(covariance)
     loadings = (axes * xp.sqrt(at_least(variances, 0.0))).T @ loadings
     # Principal axes, since rows are called extreme by their distance along each.
@@ -105,21 +110,29 @@ def regressed(
 
 
 @cellwise
-def _sizes(residuals: Array, cells: Array, limit: float) -> Arrays:
-    """Return the residuals' sizes, with NaN in the gaps, and a mask of the gross ones."""
-    return abs(residuals) + 0 * cells, (abs(cells) > limit) & (abs(residuals) > limit)
+def _gross_excess(
+    cells: Array, residuals: Array, weights: Array, limit: float, share: float
+) -> Array:
+    """Return by how much the weight of each column's gross cells is above a share of it."""
+    gross = ones_where((abs(cells) > limit) & (abs(residuals) > limit), cells)
+    return namespace(cells).sum((gross - share * ones_if_observed(cells)) * weights, axis=0)
+
+
+@cellwise
+def _sizes(cells: Array, residuals: Array, limit: float, excess: Array) -> Array:
+    """Return the residuals' sizes, with NaN for gaps, and for gross cells unless in excess."""
+    is_code = (abs(cells) > limit) & (abs(residuals) > limit) & (excess < 0)
+    return sizes_among(residuals, ~is_code & ~namespace(cells).isnan(cells))
 
 
 def residual_scales(sample: StandardSample, residuals: Array, kept: Array) -> Array:
     """Measure the spread of each column's (n, m) residuals in the kept rows."""
-    weights = sample.weights * kept
-    sizes, gross = _sizes(residuals, sample.cells, SETTINGS.gross_residual)
+    cells, limit = sample.cells, SETTINGS.gross_residual
     # So many copies of a missing-value code could reach the quantile that scales start from.
-    if count_true(gross):
-        most = SETTINGS.most_gross_share * (sample.weights @ sample.observed)
-        are_codes = sample.weights @ ones_where(gross, weights) < most
-        sizes = sizes_among(sizes, ~(gross & are_codes))
-    return scales(sizes.T, weights)
+    excess = _gross_excess(
+        cells, residuals, sample.weights[:, None], limit, SETTINGS.most_gross_share
+    )
+    return scales(_sizes(cells, residuals, limit, excess).T, sample.weights * kept)
 
 
 def model_of(regression: Regression, noise: Array, n_rows: float) -> FactorModel:

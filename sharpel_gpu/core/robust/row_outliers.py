@@ -10,8 +10,17 @@ with ν degrees of freedom, which is about standard normal:
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, at_least, at_most, namespace, ones_where, or_one
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_least,
+    at_most,
+    namespace,
+    ones_where,
+    or_one,
+    transposed,
+)
 from sharpel_gpu.core.diagnostics.outliers import score_cutoff
+from sharpel_gpu.core.gaps import ones_if_observed
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.two_means import split_direction
 from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
@@ -40,23 +49,22 @@ class RowLimits(NamedTuple):
 
 
 def _with_split(factors: Array, split: Array) -> Array:
-    return namespace(factors).concat([factors.T, (factors @ split)[None, :]])
+    return namespace(factors).concat([transposed(factors), (factors @ split)[None, :]])
 
 
 @cellwise
-def _capped_squares(residuals: Array, trusted: Array, cap: float) -> Arrays:
-    return at_most(residuals * residuals, cap), ones_where(trusted, residuals)
+def _row_sums(rows: Array, residuals: Array, trusted: Array, stretch: float, cap: float) -> Arrays:
+    xp, trusted = namespace(rows), ones_where(trusted, rows)
+    squares = at_most(residuals * residuals * stretch, cap)
+    terms = squares, squares * trusted, ones_if_observed(rows), trusted
+    return tuple(xp.sum(each, axis=1) for each in terms)
 
 
-def row_statistics(posterior: Posterior, observed: Array) -> RowStatistics:
-    """Sum up each row's cells. `observed`, shape (n, m), has ones and zeros."""
-    xp, cap = namespace(observed), SETTINGS.screen.cutoff**2
-    squares, trusted = _capped_squares(posterior.residuals, posterior.trusted, cap)
-    ones = xp.ones_like(observed[0, :])
-    pairs = (squares, ones), (squares, trusted), (observed, ones), (trusted, ones)
-    totals = [xp.vecdot(*pair) for pair in pairs]
-    sums, counts = xp.stack(totals[:2]), xp.stack(totals[2:])
-    return RowStatistics(sums / or_one(counts), counts, posterior.factors)
+def row_statistics(posterior: Posterior, rows: Array, stretch: float = 1.0) -> RowStatistics:
+    """Sum up the cells of (n, m) rows with NaN. The squared residuals count `stretch` times."""
+    xp, cap = namespace(rows), SETTINGS.screen.cutoff**2
+    totals = xp.stack(_row_sums(rows, posterior.residuals, posterior.trusted, stretch, cap))
+    return RowStatistics(totals[:2, :] / or_one(totals[2:, :]), totals[2:, :], posterior.factors)
 
 
 @cellwise
@@ -71,8 +79,8 @@ def wilson_hilferty(statistics: RowStatistics, least_spread: Array) -> Array:
     return _cube_root_scores(statistics.mean_squares, freedom, least_spread)
 
 
-def _failed_shares(statistics: RowStatistics) -> Array:
-    observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
+@cellwise
+def _failed_shares(observed: Array, trusted: Array) -> Array:
     return (observed - trusted) / or_one(observed)
 
 
@@ -81,21 +89,30 @@ def _of_trusted(residuals: Array, trusted: Array) -> Array:
     return residuals * ones_where(trusted, residuals)
 
 
+@cellwise
+def _unit_entries(direction: Array, squared_length: Array) -> Array:
+    return direction / or_one(namespace(direction).sqrt(squared_length))
+
+
+@cellwise
+def _least_spread(mad: Array, total: Array, n_columns: int, size: int, cutoff: float) -> Array:
+    lacking = ((1 + (cutoff * mad * MAD_TO_SIGMA) ** 2 / n_columns) ** (1 / 3) - 1) / cutoff
+    return namespace(mad).maximum(lacking, at_most((size + 1) / or_one(total), 0.5) / 3)
+
+
 def _variance_inflation(posterior: Posterior, statistics: RowStatistics, weights: Array) -> Array:
     """Return a floor under √v, for what moves all of a long row's residuals at once.
 
     That is the model's own error, or a factor that it lacks. Power iteration finds the latter.
     """
-    xp, cutoff = namespace(weights), SETTINGS.row_cutoff
-    residuals = _of_trusted(posterior.residuals, posterior.trusted)
+    xp, residuals = namespace(weights), _of_trusted(posterior.residuals, posterior.trusted)
     along = statistics.mean_squares[1, :]
     for _ in range(3):
         direction = (along * weights) @ residuals
-        along = residuals @ (direction / or_one(xp.sqrt(xp.sum(direction * direction))))
-    spread = medians(xp.abs(along)[None, :], weights)[0] * MAD_TO_SIGMA
-    lacking = ((1 + cutoff**2 * spread**2 / residuals.shape[1]) ** (1 / 3) - 1) / cutoff
-    own = at_most((statistics.factors.shape[1] + 1) / or_one(xp.sum(weights)), 0.5) / 3
-    return xp.maximum(lacking, own)
+        along = residuals @ _unit_entries(direction, direction @ direction)
+    mad = medians(xp.abs(along)[None, :], weights)[0]
+    sizes = residuals.shape[1], statistics.factors.shape[1]
+    return _least_spread(mad, xp.sum(weights), *sizes, SETTINGS.row_cutoff)
 
 
 def row_limits(
@@ -116,7 +133,8 @@ def row_limits(
     # From the lower half alone, since outliers among the kept rows widen the upper one.
     center = medians(scores, counted)
     scale = (center + quantiles(-scores, counted, 0.75)) * MAD_TO_SIGMA
-    usual_share = medians(_failed_shares(statistics)[None, :], counted)[0]
+    observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
+    usual_share = medians(_failed_shares(observed, trusted)[None, :], counted)[0]
 
     centered = factors - counted @ factors / or_one(xp.sum(counted))
     split = split_direction((centered * kept[:, None]).T, counted)
@@ -138,11 +156,16 @@ def row_limits(
     )
 
 
+@cellwise
+def _standard_squares(values: Array, center: Array, scale: Array) -> Array:
+    return ((values - center) / scale) ** 2
+
+
 def is_central(factors: Array, limits: RowLimits) -> Array:
     """Mark with ones the rows whose (n, q) factors are not extreme: together, alone or split."""
     xp, times = namespace(factors), SETTINGS.extreme_cutoffs
     along = _with_split(factors, limits.split)
-    squares = ((along - limits.center[:, None]) / limits.scale[:, None]) ** 2
+    squares = _standard_squares(along, limits.center[:, None], limits.scale[:, None])
     together = xp.sum(squares[:-1, :], axis=0) > (times * score_cutoff(factors.shape[1])) ** 2
     alone = xp.max(squares, axis=0) > (times * score_cutoff(1)) ** 2
     return ones_where(~(together | alone), factors)
@@ -153,6 +176,8 @@ def is_regular(statistics: RowStatistics, limits: RowLimits) -> Array:
     scores = wilson_hilferty(statistics, limits.least_spread)
     observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
     fits = (scores[0, :] <= limits.scores[0]) & (scores[1, :] <= limits.scores[1])
-    few_failed = (observed - trusted < 2) | (_failed_shares(statistics) < limits.failed_share)
+    few_failed = (observed - trusted < 2) | (
+        _failed_shares(observed, trusted) < limits.failed_share
+    )
     central = is_central(statistics.factors, limits)
     return ones_where(fits & few_failed & (trusted > 0), scores) * central

@@ -13,7 +13,12 @@ from sharpel_gpu._support.arrays import (
     namespace,
     ones_where,
 )
-from sharpel_gpu.core.gaps import observed_cells, rows_with_cells
+from sharpel_gpu.core.gaps import (
+    observed_cells,
+    observed_in_columns,
+    observed_in_rows,
+    rows_with_cells,
+)
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import (
     ColumnSummary,
@@ -47,31 +52,30 @@ class DrawnRows(NamedTuple):
     counted: Array  # (s,): from `counts_of`
     with_copies: Array  # (s,): likewise
     repeats: Array  # (s,): how many rows each stands for
+    worth: float  # the number of independent rows that these are worth: the sum of `counted`
     summary: ColumnSummary
+    units: ColumnUnits  # each column's own
     precision: float
     is_whole: bool  # whether this is all of the table
     labels: Array | None  # (s,)
 
-    @property
-    def worth(self) -> float:
-        """The number of independent rows that these are worth."""
-        return float(namespace(self.counted).sum(self.counted))
-
     def with_rows(self, rows: Array) -> "DrawnRows":
         """Put other values in the same rows, and measure them."""
         summary = summarize_columns(rows, self.counted, self.repeats, self.precision)
-        return self._replace(rows=rows, summary=summary)
+        units = units_of(summary, self.precision, comparable=False)
+        return self._replace(rows=rows, summary=summary, units=units)
 
-    def units(self, *, comparable: bool = False) -> ColumnUnits:
-        """Choose the columns' units; by default each column's own."""
-        return units_of(self.summary, self.precision, comparable=comparable)
+    def units_for(self, problem: FitProblem) -> ColumnUnits:
+        """Choose the columns' units for the components."""
+        if not problem.comparable:
+            return self.units
+        return units_of(self.summary, self.precision, comparable=True)
 
-    def in_units(self, units: ColumnUnits) -> StandardSample:
-        """Standardise the rows."""
-        cells, values, observed = standardized(self.rows, units.center, units.unit)
-        return StandardSample(
-            cells, values, observed, self.counted, self.with_copies, units.least_noise
-        )
+    def standardized(self, units: ColumnUnits | None = None) -> StandardSample:
+        """Return the rows in some units; by default their own."""
+        center, unit, least_noise, _ = units or self.units
+        cells = standardized(self.rows, center, unit)
+        return StandardSample(cells, self.counted, self.with_copies, least_noise, self.worth)
 
 
 def _observed_cells(block: Block, which: Array) -> Block:
@@ -81,7 +85,7 @@ def _observed_cells(block: Block, which: Array) -> Block:
 def _with_rare_columns(summary: ColumnSummary, rows: Array, table: Table) -> ColumnSummary:
     """Measure the columns that the sample has all but missed."""
     xp = namespace(rows)
-    rare = xp.sum(ones_where(~xp.isnan(rows), rows), axis=0) < SETTINGS.least_sample_cells
+    rare = observed_in_columns(rows, xp.ones_like(rows[:, :1])) < SETTINGS.least_sample_cells
     (which,) = xp.nonzero(rare)
     if which.shape[0] == 0:
         return summary
@@ -115,7 +119,7 @@ def _drawn(problem: FitProblem) -> tuple[Array, Array, Array, bool]:
     favour = None if labels is None else _favouring_small_groups(labels, size, table.like)
     rows, weights, positions = problem.draw(size, None, favour)
     xp = namespace(rows)
-    has_cells = xp.max(ones_where(~xp.isnan(rows), rows), axis=1)
+    has_cells = ones_where(observed_in_rows(rows) > 0, rows)
     if float(xp.mean(has_cells)) < 1 - SETTINGS.most_empty_share:
         rows, weights, positions = problem.draw(size, rows_with_cells(table), favour)
     else:
@@ -132,6 +136,6 @@ def draw_rows(problem: FitProblem) -> DrawnRows:
     summary = summarize_columns(rows, counted, repeats, problem.precision)
     if not is_whole:
         summary = _with_rare_columns(summary, rows, problem.table)
-    return DrawnRows(
-        rows, weights, counted, with_copies, repeats, summary, problem.precision, is_whole, labels
-    )
+    units = units_of(summary, problem.precision, comparable=False)
+    counts = counted, with_copies, repeats, float(namespace(rows).sum(counted))
+    return DrawnRows(rows, weights, *counts, summary, units, problem.precision, is_whole, labels)

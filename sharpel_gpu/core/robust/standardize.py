@@ -5,7 +5,7 @@ import math
 from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
-from sharpel_gpu._execution.table import Arrays, Block, row_weights
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     at_least,
@@ -19,7 +19,10 @@ from sharpel_gpu._support.arrays import (
     transposed,
     within,
 )
-from sharpel_gpu.core.gaps import observed_cells
+from sharpel_gpu.core.gaps import (
+    observed_in_columns,
+    zero_in_gaps,
+)
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
 from sharpel_gpu.core.stats.quantiles import medians, middles, quantiles
@@ -39,39 +42,43 @@ class StandardSample(NamedTuple):
     """Rows in memory, in robust units about their medians."""
 
     cells: Array  # (n, m), NaN in gaps
-    values: Array  # (n, m), zero in gaps
-    observed: Array  # (n, m), ones and zeros
     weights: Array  # (n,), from `counts_of`
     with_copies: Array  # (n,)
     least_noise: Array  # (m,)
+    worth: float  # the sum of the weights
+
+    @property
+    def column_weights(self) -> Array:
+        """The weight of each column's observed cells; shape (m,)."""
+        return observed_in_columns(self.cells, self.weights[:, None])
+
+    def with_weights(self, weights: Array) -> "StandardSample":
+        """Give the rows other weights."""
+        return self._replace(weights=weights, worth=float(namespace(weights).sum(weights)))
 
 
 @cellwise
-def standardized(rows: Array, center: Array, unit: Array) -> Arrays:
-    """Return the first three fields of a sample. Far cells are clipped, so no square overflows."""
-    xp = namespace(rows)
-    reach = float(xp.finfo(rows.dtype).max) ** 0.25
-    gaps, cells = xp.isnan(rows), within((rows - center) / unit, reach)
-    return cells, xp.where(gaps, xp.zeros_like(cells), cells), ones_where(~gaps, rows)
+def standardized(rows: Array, center: Array, unit: Array) -> Array:
+    """Return the cells of a sample. Far ones are clipped, so that no square overflows."""
+    return within((rows - center) / unit, float(namespace(rows).finfo(rows.dtype).max) ** 0.25)
 
 
 @cellwise
-def _far_to_the_end(columns: Array, present: Array, deviations: Array, reach: Array) -> Array:
-    near = (present > 0) & (deviations <= reach)
-    return namespace(columns).where(near, columns, full((), math.inf, columns))
+def _steps_between(lower: Array, upper: Array) -> Arrays:
+    """Return the steps between sorted cells, with infinity for none, and count them."""
+    xp, steps = namespace(lower), upper - lower
+    is_step = (steps > 0) & (steps < math.inf)
+    counts = xp.sum(ones_where(is_step, steps), axis=1)
+    return xp.where(is_step, steps, full((), math.inf, steps)), counts
 
 
 def _grid_steps(near: Array, n_rows: Array) -> Array:
     """Return the least step between the finite values of (c, n) columns, if most are repeated."""
     xp, beyond = namespace(near), full((near.shape[0], 1), math.inf, near)
     ordered = xp.sort(near, axis=1, stable=False)
-    steps = xp.concat([ordered[:, 1:], beyond], axis=1) - ordered
-    is_step = (steps > 0) & (steps < math.inf)
-    count = xp.sum(ones_where(is_step, steps), axis=1)
+    steps, count = _steps_between(ordered, xp.concat([ordered[:, 1:], beyond], axis=1))
     on_grid = (count > 0) & (count < SETTINGS.grid_share * n_rows)
-    if not count_true(on_grid):
-        return xp.zeros_like(count)
-    return xp.where(on_grid, xp.min(xp.where(is_step, steps, beyond), axis=1), xp.zeros_like(count))
+    return xp.where(on_grid, xp.min(steps, axis=1), xp.zeros_like(count))
 
 
 class ColumnSummary(NamedTuple):
@@ -86,29 +93,51 @@ class ColumnSummary(NamedTuple):
     step: Array  # from `_grid_steps`
 
 
+@cellwise
+def _deviations(columns: Array, center: Array) -> Array:
+    return abs(columns - center)
+
+
+@cellwise
+def _weight_at(columns: Array, value: Array, weights: Array) -> Array:
+    return namespace(columns).sum(ones_where(columns == value, weights) * weights, axis=1)
+
+
+@cellwise
+def _untied(deviations: Array, rounding: Array, weights: Array, repeats: Array) -> Arrays:
+    """Return the weight of each column's untied cells, and their number."""
+    xp, untied = namespace(weights), ones_where((deviations > rounding) & (weights > 0), weights)
+    return xp.sum(untied * weights, axis=1), xp.sum(untied * repeats, axis=1)
+
+
+@cellwise
+def _far_to_the_end(columns: Array, weights: Array, deviations: Array, reach: Array) -> Array:
+    near = (weights > 0) & (deviations <= reach)
+    return namespace(columns).where(near, columns, full((), math.inf, columns))
+
+
 def _summarized(weights: Array, repeats: Array, precision: float, columns: Array) -> Arrays:
-    xp = namespace(columns)
-    block = observed_cells(Block(transposed(columns.T), weights))
-    columns, present = block.columns, row_weights(block)
-    center, total = medians(columns, present), or_one(xp.sum(present, axis=1))
-    deviations = xp.abs(columns - center[:, None])
-    mad = middles(deviations, present)[0]
+    xp, total = namespace(columns), or_one(observed_in_columns(columns.T, weights[:, None]))
+    columns = transposed(columns.T)
+    center = medians(columns, weights)
+    deviations = _deviations(columns, center[:, None])
+    mad = middles(deviations, weights)[0]
     # Ties that are nearly half of a column, as dry days are, lie beside the median and set the MAD.
-    at_mad = present * ones_where(deviations == mad[:, None], columns)
-    if count_true(xp.sum(at_mad, axis=1) > SETTINGS.tied_share * total):
-        tie = middles(columns, at_mad)[0]
-        ties = xp.sum(present * ones_where(columns == tie[:, None], columns), axis=1)
+    if count_true(_weight_at(deviations, mad[:, None], weights) > SETTINGS.tied_share * total):
+        tie = middles(columns, weights * ones_where(deviations == mad[:, None], columns))[0]
+        ties = _weight_at(columns, tie[:, None], weights)
         center = xp.where(ties > SETTINGS.tied_share * total, tie, center)
-        deviations = xp.abs(columns - center[:, None])
+        deviations = _deviations(columns, center[:, None])
     rounding = SETTINGS.tie_epsilons * precision * xp.abs(center)
-    untied = present * ones_where(deviations > rounding[:, None], columns)
-    share = xp.sum(untied, axis=1) / total
+    untied_weight, count = _untied(deviations, rounding[:, None], weights, repeats)
+    share = untied_weight / total
     tied, spread = share < 1 - SETTINGS.tied_share, mad * MAD_TO_SIGMA
     if count_true(tied):
+        untied = weights * ones_where(deviations > rounding[:, None], columns)
         cap = -SETTINGS.cap_in_small_cells * quantiles(-deviations, untied, 0.9)
         spread = xp.where(tied, xp.minimum(middles(deviations, untied)[0], cap), spread)
-    near = _far_to_the_end(columns, present, deviations, SETTINGS.reject * spread[:, None])
-    count, step = ones_where(untied > 0, columns) @ repeats, _grid_steps(near, xp.sum(repeats))
+    near = _far_to_the_end(columns, weights, deviations, SETTINGS.reject * spread[:, None])
+    step = _grid_steps(near, xp.sum(repeats))
     return ColumnSummary(center, spread, rounding, tied, share, count, step)
 
 
@@ -149,19 +178,13 @@ def units_of(summary: ColumnSummary, precision: float, *, comparable: bool) -> C
     return ColumnUnits(center, unit, xp.maximum(exact, coarse * ones_where(~constant, own)), exact)
 
 
-def rejected(sample: StandardSample) -> Array:
-    """Mark with ones the cells that are too far out to say even which way their row lies."""
-    return ones_where(abs(sample.values) > SETTINGS.reject, sample.values)
-
-
 @cellwise
-def _wrapped(values: Array, widths: Array, clip: float, reject: float) -> Array:
-    return within(values, clip) * ones_where(abs(values) <= reject, values) / widths
+def _wrapped(cells: Array, widths: Array, clip: float, reject: float) -> Array:
+    return within(zero_in_gaps(cells), clip) * ones_where(abs(cells) <= reject, cells) / widths
 
 
 def wrapped(sample: StandardSample) -> Array:
     """Return the cells, shape (n, m), clipped, and with zeros for gaps and for rejected ones."""
-    xp, weights = namespace(sample.values), sample.weights
     # Else the fullest columns would seem to vary most.
-    widths = or_one(xp.sqrt(weights @ sample.observed / xp.sum(weights)))
-    return _wrapped(sample.values, widths, SETTINGS.clip, SETTINGS.reject)
+    widths = or_one(namespace(sample.cells).sqrt(sample.column_weights / sample.worth))
+    return _wrapped(sample.cells, widths, SETTINGS.clip, SETTINGS.reject)

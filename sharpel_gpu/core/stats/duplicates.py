@@ -6,10 +6,11 @@
 import math
 from typing import NamedTuple
 
-from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, total_weight
 from sharpel_gpu._support.arrays import Array, arange, namespace, ones_where
+from sharpel_gpu.core.gaps import zero_in_gaps
 from sharpel_gpu.core.stats.columns import Spread, column_spread
+from sharpel_gpu.kernels import cellwise
 
 # Copies of one row are a crowd if they are over this share of the rows, and ten others are left.
 _CROWD_SHARE, _LEAST_ROWS_BESIDE_A_CROWD = 0.25, 9.5
@@ -26,17 +27,17 @@ class Counts(NamedTuple):
     with_copies: Array  # of each row and its copies together
 
 
-def _marks(rows: Array) -> Arrays:
+@cellwise
+def _marks(rows: Array, irregular: Array) -> Array:
     """Return numbers that are equal for equal rows, and hardly for others, whatever their size."""
     xp = namespace(rows)
-    present = xp.where(xp.isnan(rows), xp.zeros_like(rows), rows)
-    irregular = xp.sqrt(xp.astype(arange(rows.shape[1], rows), rows.dtype) + math.pi)
-    logarithms = xp.log(xp.abs(present) + xp.finfo(rows.dtype).smallest_normal)
-    return (xp.sum((logarithms + ones_where(present < 0, rows) * math.e) * irregular, axis=1),)
+    logarithms = xp.log(xp.abs(zero_in_gaps(rows)) + xp.finfo(rows.dtype).smallest_normal)
+    return xp.sum((logarithms + ones_where(rows < 0, rows) * math.e) * irregular, axis=1)
 
 
 def _with_copies(rows: Array, weights: Array) -> Array:
-    xp, (marks,) = namespace(rows), by_rows(_marks, rows)
+    xp = namespace(rows)
+    marks = _marks(rows, xp.sqrt(xp.astype(arange(rows.shape[1], rows), rows.dtype) + math.pi))
     order = xp.argsort(marks)
     ranked = xp.take(marks, order)
     cumulative = xp.cumulative_sum(xp.take(weights, order), include_initial=True)

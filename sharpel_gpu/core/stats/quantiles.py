@@ -35,10 +35,14 @@ def middles(values: Array, weights: Array) -> Arrays:
     return _both_quantiles(values, weights, 0.5)
 
 
+@kernels.cellwise
+def _halfway(lower: Array, upper: Array) -> Array:
+    return lower / 2 + upper / 2
+
+
 def medians(values: Array, weights: Array) -> Array:
     """Return the usual medians of (c, n) values, with weights of shape (n,) or (c, n)."""
-    lower, upper = middles(values, weights)
-    return lower / 2 + upper / 2
+    return _halfway(*middles(values, weights))
 
 
 def quantiles(values: Array, weights: Array, share: float) -> Array:
@@ -61,10 +65,17 @@ def sizes_among(values: Array, counted: Array) -> Array:
 
 
 @kernels.cellwise
-def _near_squares(sizes: Array, reach: Array) -> Arrays:
-    xp, is_near = namespace(sizes), sizes <= reach
-    shares, near = xp.where(is_near, sizes, reach) / or_one(reach), ones_where(is_near, sizes)
-    return shares**2 * near, near
+def _near_squares(sizes: Array, quantile: Array, weights: Array) -> Arrays:
+    xp, reach = namespace(sizes), quantile * (_REACH / _NORMAL_QUANTILE)
+    shares = xp.where(sizes <= reach, sizes, reach) / or_one(reach)
+    near = ones_where(sizes <= reach, sizes) * weights
+    return xp.sum(shares**2 * near, axis=1), xp.sum(near, axis=1)
+
+
+@kernels.cellwise
+def _root_mean_squares(squares: Array, near: Array, quantile: Array) -> Array:
+    variances = squares / or_one(near) / _VARIANCE_IN_REACH
+    return namespace(squares).sqrt(variances) * (quantile * (_REACH / _NORMAL_QUANTILE))
 
 
 def scales(sizes: Array, weights: Array) -> Array:
@@ -72,14 +83,8 @@ def scales(sizes: Array, weights: Array) -> Array:
 
     This is the root mean square of those that are not far out: far steadier than a MAD.
     """
-    xp = namespace(sizes)
-    reach = quantiles(sizes, weights, _QUANTILE)[:, None] * (_REACH / _NORMAL_QUANTILE)
-    squares, near = (
-        each @ weights if weights.ndim == 1 else xp.vecdot(each, weights)
-        for each in _near_squares(sizes, reach)
-    )
-    variances = squares / or_one(near)
-    return xp.sqrt(variances / _VARIANCE_IN_REACH) * reach[:, 0]
+    quantile = quantiles(sizes, weights, _QUANTILE)
+    return _root_mean_squares(*_near_squares(sizes, quantile[:, None], weights), quantile)
 
 
 def location_and_scale(values: Array, weights: Array) -> Arrays:

@@ -10,7 +10,7 @@ from numba import types
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu.kernels.fusion import scalars
-from sharpel_gpu.kernels.fusion.tracing import Formula, Trace, spelt, traced
+from sharpel_gpu.kernels.fusion.tracing import Formula, Result, Trace, spelt, traced
 from sharpel_gpu.kernels.jit import compiled, frozen, only_for
 
 _TASK_ELEMENTS = 2**17
@@ -18,11 +18,19 @@ _FLOAT, _BOOL = np.dtype(np.float64), np.dtype(np.bool_)
 # How the loop reads each kind of argument.
 _NUMBER, _PER_COLUMN, _PER_ROW, _PER_CELL = "", "[j]", "[i, 0]", "[i, j]"
 _LOOP = """
-def {name}(first, stop, {parameters}):
+def {name}(part, first, stop, width, {parameters}):
     for i in range(max(first, 0), stop):
-        for j in range(y0.shape[1]):
+        {starts}
+        for j in range(width):
             {statements}
+        {ends}
 """
+# How it keeps a result, by the axis that is summed: before a row, for each cell, and after the row.
+_KEEPING = {
+    None: ("pass", "y{at}[i, j] = {name}", "pass"),
+    0: ("pass", "y{at}[part, j] += {name}", "pass"),
+    1: ("s{at} = 0.0", "s{at} = added(s{at}, {name})", "y{at}[i, 0] = s{at}"),
+}
 
 
 def _type(index: str, is_mask: bool, *, readonly: bool) -> Any:
@@ -33,21 +41,36 @@ def _type(index: str, is_mask: bool, *, readonly: bool) -> Any:
 
 
 @functools.cache
-def _loop(formula: Formula, kinds: tuple[tuple[str, bool], ...]) -> tuple[Any, Trace]:
+def _loop(
+    formula: Formula, kinds: tuple[tuple[str, bool], ...], is_turned: bool
+) -> tuple[Any, Trace]:
     trace = traced(formula, tuple(is_mask for _, is_mask in kinds))
+    if is_turned:
+        axes = {None: None, 0: 1, 1: 0}
+        trace = trace._replace(
+            results=[each._replace(axis=axes[each.axis]) for each in trace.results]
+        )
+    starts, writes, ends = (
+        "; ".join(
+            _KEEPING[each.axis][when].format(at=at, name=each.name)
+            for at, each in enumerate(trace.results)
+        )
+        for when in range(3)
+    )
     statements = [f"x{at} = a{at}{index}" for at, (index, _) in enumerate(kinds)]
     statements += [spelt(step, repr) for step in trace.steps]
-    statements += [f"y{at}[i, j] = {each.name}" for at, each in enumerate(trace.results)]
     parameters = [f"a{at}" for at in range(len(kinds))]
     parameters += [f"y{at}" for at in range(len(trace.results))]
-    body = "; ".join(statements)
+    body = "; ".join([*statements, writes])
     name = f"{formula.__name__}_{zlib.crc32(body.encode()):08x}"  # Numba's cache goes by it.
-    source = _LOOP.format(name=name, parameters=", ".join(parameters), statements=body)
+    source = _LOOP.format(
+        name=name, parameters=", ".join(parameters), starts=starts, statements=body, ends=ends
+    )
     names = dict(vars(scalars))
     exec(compile(source, __file__, "exec"), names)
     inputs = [_type(index, is_mask, readonly=True) for index, is_mask in kinds]
     outputs = [_type(_PER_CELL, each.is_mask, readonly=False) for each in trace.results]
-    return only_for(compiled(names[name]), (types.intp, types.intp, *inputs, *outputs)), trace
+    return only_for(compiled(names[name]), (*[types.intp] * 4, *inputs, *outputs)), trace
 
 
 def _prepared(argument: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[str, bool]]:
@@ -67,21 +90,39 @@ def _prepared(argument: Any, shape: tuple[int, ...]) -> tuple[Any, tuple[str, bo
     return argument, (index, is_mask)
 
 
+def _room(result: Result, shape: tuple[int, int], n_parts: int) -> np.ndarray:
+    if result.axis is None:
+        return np.empty(shape, _BOOL if result.is_mask else _FLOAT)
+    return np.zeros((shape[0], 1) if result.axis else (n_parts, shape[1]))
+
+
+def _finished(room: np.ndarray, axis: int | None, is_turned: bool) -> np.ndarray:
+    if axis is None:
+        return room.T if is_turned else room
+    return room.reshape(-1) if room.shape[axis] == 1 else room.sum(axis=0)
+
+
 def evaluate(formula: Formula, *arguments: Any) -> Any:
     """Evaluate the primitive; see `sharpel_gpu.kernels.cellwise`."""
+    if arguments[0].ndim < 2:
+        return formula(*arguments)
     flags = arguments[0].flags
     is_turned = flags.f_contiguous and not flags.c_contiguous
     if is_turned:
         arguments = tuple(np.atleast_2d(each).T if np.ndim(each) else each for each in arguments)
     shape = arguments[0].shape
     inputs, kinds = zip(*[_prepared(each, shape) for each in arguments], strict=True)
-    loop, trace = _loop(formula, kinds)
-    results = [np.empty(shape, _BOOL if each.is_mask else _FLOAT) for each in trace.results]
-    if results[0].size <= _TASK_ELEMENTS:
-        loop(0, shape[0], *inputs, *results)
+    loop, trace = _loop(formula, kinds, is_turned)
+    if shape[0] * shape[1] <= _TASK_ELEMENTS:
+        rooms = [_room(each, shape, 1) for each in trace.results]
+        loop(0, 0, *shape, *inputs, *rooms)
     else:
         parts = even_slices(shape[0], _TASK_ELEMENTS // shape[1])
-        parallel_map(lambda part: loop(part.start, part.stop, *inputs, *results), parts)
-    if is_turned:
-        results = [each.T for each in results]
+        rooms = [_room(each, shape, len(parts)) for each in trace.results]
+        parallel_map(
+            lambda at: loop(at, parts[at].start, parts[at].stop, shape[1], *inputs, *rooms),
+            range(len(parts)),
+        )
+    pairs = zip(rooms, trace.results, strict=True)
+    results = [_finished(room, each.axis, is_turned) for room, each in pairs]
     return results[0] if trace.is_single else tuple(results)

@@ -1,4 +1,7 @@
-"""A formula on CUDA: one launch, which reads each argument and writes each result once."""
+"""A formula on CUDA: one launch, which reads each argument and writes each result once.
+
+Of a sum it writes the terms, and CuPy adds them up.
+"""
 
 import functools
 import math
@@ -62,12 +65,13 @@ def kinds_of(arguments: tuple[Any, ...]) -> tuple[str, ...]:
 
 def _launch_all(formula: Formula, get_function: GetFunction, *arguments: Any) -> tuple[Array, ...]:
     xp, shape, kinds, inputs = namespace(arguments[0]), arguments[0].shape, kinds_of(arguments), []
+    plane = (1, 1, *shape)[-2:]
     for each, kind in zip(arguments, kinds, strict=True):
         if kind == _NUMBER:
             inputs.append(np.float64(each))
         else:
             wide = each if kind == _MASK else each.astype(xp.float64, copy=False)
-            inputs.extend(strided(xp.broadcast_to(wide, shape)))
+            inputs.extend(strided(xp.broadcast_to(wide, plane)))
     trace, count = traced(formula, tuple(each == _MASK for each in kinds)), math.prod(shape)
     results = [
         xp.empty(shape, dtype=xp.bool if each.is_mask else xp.float64) for each in trace.results
@@ -75,9 +79,10 @@ def _launch_all(formula: Formula, get_function: GetFunction, *arguments: Any) ->
     for first in range(0, count, _CELLS_PER_LAUNCH):
         stop = min(first + _CELLS_PER_LAUNCH, count)
         blocks = -((first - stop) // _CELLS_PER_BLOCK)
-        sizes = map(np.int64, (first, stop, shape[1]))
+        sizes = map(np.int64, (first, stop, plane[1]))
         get_function("cellwise")((blocks,), (MOST_THREADS,), (*inputs, *results, *sizes))
-    return tuple(results)
+    pairs = zip(results, (each.axis for each in trace.results), strict=True)
+    return tuple(cells if axis is None else xp.sum(cells, axis=axis) for cells, axis in pairs)
 
 
 @functools.cache

@@ -14,7 +14,7 @@ from numba import types
 from sharpel_gpu.kernels.jit import inlined
 from sharpel_gpu.kernels.vectors import intrinsic
 
-__all__ = ["asinh", "cbrt", "fabs", "inf", "nan", "sinh", "sqrt", "where"]
+__all__ = ["added", "asinh", "cbrt", "fabs", "inf", "log", "nan", "sinh", "sqrt", "where"]
 
 _LOG_2 = math.log(2)
 _ONE, _ROOT_HALF, _TWO_TO_52 = (
@@ -30,6 +30,13 @@ def where(_: Any, mask: Any, chosen: Any, other: Any) -> Any:
     """Choose between two floats without a branch."""
     signature = types.float64(types.boolean, types.float64, types.float64)
     return signature, lambda _context, builder, _, args: builder.select(*args)
+
+
+@intrinsic
+def added(_: Any, total: Any, term: Any) -> Any:
+    """Add a term to a sum whose order the compiler chooses, once, to suit the CPU's vectors."""
+    signature = types.float64(types.float64, types.float64)
+    return signature, lambda _context, builder, _, args: builder.fadd(*args, flags=("reassoc",))
 
 
 @inlined
@@ -51,6 +58,12 @@ def _log_of_sum(value: float, rest: float) -> float:
     for term in _ATANH_SERIES:
         series = series * (ratio * ratio) + term
     return where(value < inf, exponent * _LOG_2 + 2 * ratio * series, value)
+
+
+@inlined
+def log(value: float) -> float:
+    """Return the logarithm of a positive value."""
+    return _log_of_sum(value, 0.0)
 
 
 @inlined

@@ -23,11 +23,19 @@ class Step(NamedTuple):
     is_mask: bool
 
 
+class Result(NamedTuple):
+    """What a formula returns of the cells that have this name."""
+
+    name: str
+    is_mask: bool
+    axis: int | None = None  # along which they are summed
+
+
 class Trace(NamedTuple):
     """A formula of the arguments x0, x1 and so on."""
 
     steps: list[Step]
-    results: list["Symbol"]
+    results: list[Result]
     is_single: bool  # whether it returns an array, and not a tuple
 
 
@@ -83,9 +91,13 @@ class _Functions:
 
     abs, finfo = abs, np.finfo
     where = functools.partial(_step, "where({}, {}, {})")
-    sqrt, asinh, sinh = (
-        functools.partial(_step, name + "({})") for name in ("sqrt", "asinh", "sinh")
+    sqrt, log, asinh, sinh = (
+        functools.partial(_step, name + "({})") for name in ("sqrt", "log", "asinh", "sinh")
     )
+
+    @staticmethod
+    def sum(value: Symbol, axis: int) -> Result:
+        return Result(value.name, False, axis)
 
     @staticmethod
     def isnan(value: Any) -> Any:
@@ -117,8 +129,12 @@ def traced(formula: Formula, masks: tuple[bool, ...]) -> Trace:
     """Trace a formula. `masks` says which of its arguments are boolean."""
     steps: list[Step] = []
     found = formula(*(Symbol(steps, f"x{at}", is_mask) for at, is_mask in enumerate(masks)))
-    is_single = isinstance(found, Symbol)
-    return Trace(steps, [found] if is_single else list(found), is_single)
+    is_single = isinstance(found, Symbol | Result)
+    results = [
+        each if isinstance(each, Result) else Result(each.name, each.is_mask)
+        for each in ([found] if is_single else found)
+    ]
+    return Trace(steps, results, is_single)
 
 
 def spelt(step: Step, constant: Callable[[float], str]) -> str:

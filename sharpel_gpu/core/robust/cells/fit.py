@@ -24,7 +24,6 @@ from sharpel_gpu.core.robust.groups.membership import Membership
 from sharpel_gpu.core.robust.rank import most_counted_factors
 from sharpel_gpu.core.robust.sample import DrawnRows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.robust.standardize import ColumnUnits
 from sharpel_gpu.core.stats.quantiles import quantiles
 
 
@@ -36,12 +35,12 @@ class CellFit(NamedTuple):
     converged: bool
 
 
-def _as_normal(drawn: DrawnRows, units: ColumnUnits) -> ViewFit | None:
+def _as_normal(drawn: DrawnRows) -> ViewFit | None:
     if count_true(drawn.summary.is_tied & (drawn.summary.untied_count > 0)):
         return None
-    if not normality.has_normal_columns(drawn.in_units(units)):
+    if not normality.has_normal_columns(drawn.standardized()):
         return None
-    fit = fit_view(drawn, units, None, has_tails=False)
+    fit = fit_view(drawn, None, has_tails=False)
     size, n_columns = fit.view.factors.loadings.shape
     # With no sharp rank, as in spectra, new rows hold factors that the model lacks.
     if n_columns - 1 > size >= most_counted_factors(drawn.worth, n_columns) > 1:
@@ -78,18 +77,15 @@ def _corrected(
     return fills._replace(share=share, anchors=anchors._replace(bias=anchors.bias * unit))
 
 
-def _with_both_views(
-    drawn: DrawnRows, units: ColumnUnits, membership: Membership | None, codes: Array
-) -> CellFit:
-    xp, weights = namespace(drawn.rows), drawn.counted[:, None]
-    raw = fit_view(drawn, units, membership, has_tails=True)
-    usual = xp.where(raw.usual > 0, drawn.rows, units.center)
+def _with_both_views(drawn: DrawnRows, membership: Membership | None, codes: Array) -> CellFit:
+    xp, units, weights = namespace(drawn.rows), drawn.units, drawn.counted[:, None]
+    raw = fit_view(drawn, membership, has_tails=True)
+    usual = xp.where(raw.usual, drawn.rows, units.center)
     # By one group alone: a warp that drew groups together would draw wrong cells in as well.
     largest = weights if membership is None else membership.members[0, :, None]
-    warp = choose_warps(usual, raw.usual * largest)
+    warp = choose_warps(usual, ones_where(raw.usual, usual) * largest)
     other_drawn = drawn.with_rows(warped(drawn.rows, warp))
-    other_units = other_drawn.units()
-    other = fit_view(other_drawn, other_units, membership, raw.far, has_tails=True)
+    other = fit_view(other_drawn, membership, raw.far, has_tails=True)
     distances = other.residuals * (other.view.error / other.view.factors.unit)
     sizes = agreed_sizes(raw.residuals, other.residuals, distances)
     good = ~xp.isnan(drawn.rows) & (sizes <= SETTINGS.screen.cutoff)
@@ -97,15 +93,15 @@ def _with_both_views(
     flagged = drawn.counted @ ones_where(sizes > SETTINGS.screen.cutoff, sizes) / drawn.worth
     telling = good | ((sizes <= SETTINGS.fill_cutoff) & (flagged < SETTINGS.most_in_a_tail))
     telling = telling & ~xp.isnan(drawn.rows)
-    both = refitted(raw, units, telling), refitted(other, other_units, telling)
+    both = refitted(raw, units, telling), refitted(other, other_drawn.units, telling)
     fills = Fills(*both, xp.zeros_like(units.unit), None)
     second = WarpedView(warp, other.view, fills, SETTINGS.least_errors * raw.view.error)
     model = CellModel(raw.view, second, codes, *_range(drawn, good))
     group = membership and membership.group
     found = both_predictions(drawn.rows, good, group, model, second, other_drawn.rows)
-    fills = _corrected(fills, drawn, good, found, raw.errors > SETTINGS.exact_rule_error)
+    fills = _corrected(fills, drawn, good, found, raw.completed.errors > SETTINGS.exact_rule_error)
 
-    counted = raw.usual * ones_where(raw.trusted, usual) * weights
+    counted = ones_where(raw.usual & raw.trusted, usual) * weights
     mixed = in_mixed_units((usual - units.center) / units.unit, raw.residuals, counted)
     model = model._replace(warped=second._replace(fills=fills))
     return CellFit(model, mixed & ~drawn.summary.is_tied, raw.converged and other.converged)
@@ -130,14 +126,13 @@ def _group_scales(drawn: DrawnRows, model: CellModel, membership: Membership) ->
 
 def fit_cells(drawn: DrawnRows, membership: Membership | None) -> CellFit:
     """Fit the cell model. Neither the columns' units nor the number of components matter."""
-    codes = find_codes(drawn, drawn.units().unit)
+    codes = find_codes(drawn)
     if count_true(drawn.rows == codes):
         drawn = drawn.with_rows(without_codes(drawn.rows, codes))
-    units = drawn.units()
-    if membership is None and (raw := _as_normal(drawn, units)) is not None:
+    if membership is None and (raw := _as_normal(drawn)) is not None:
         model = CellModel(raw.view, None, codes, *_range(drawn, raw.trusted))
         return CellFit(model, namespace(codes).zeros_like(drawn.summary.is_tied), raw.converged)
-    fit = _with_both_views(drawn, units, membership, codes)
+    fit = _with_both_views(drawn, membership, codes)
     if membership is None:
         return fit
     scales = _group_scales(drawn, fit.model, membership)

@@ -1,6 +1,7 @@
 """Find the group that each row is most likely to be in, whatever its gaps and wrong cells."""
 
 from sharpel_gpu._support.arrays import Array, at_most, first_largest, namespace, pick
+from sharpel_gpu.core.gaps import zero_in_gaps
 from sharpel_gpu.core.model import View
 from sharpel_gpu.core.robust.e_step import posterior_of
 from sharpel_gpu.core.robust.standardize import standardized
@@ -22,7 +23,7 @@ def nearest_groups(rows: Array, view: View) -> Array | None:
     widths = model.unit * xp.sqrt(xp.sum(model.loadings**2, axis=0) + model.noise**2)
 
     def rough_loss(index: int) -> Array:
-        values = standardized(rows, model.center + offsets[index, :], widths)[1]
+        values = zero_in_gaps(standardized(rows, model.center + offsets[index, :], widths))
         return xp.sum(at_most(xp.abs(values), cap) ** 2, axis=1)
 
     def loss(group: Array) -> Array:

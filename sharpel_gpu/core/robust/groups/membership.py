@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from sharpel_gpu._support.arrays import Array, arange, namespace, ones_where, or_one
+from sharpel_gpu.core.gaps import observed_in_columns
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.stats.quantiles import middles
 
@@ -50,15 +51,16 @@ def membership_of(labels: Array, weights: Array) -> Membership | None:
     return Membership(group, members * weights, members @ weights)
 
 
-def group_medians(values: Array, observed: Array, membership: Membership) -> Array:
-    """Return each group's medians of (n, m) standardised cells; shape (g, m).
+def group_medians(cells: Array, membership: Membership) -> Array:
+    """Return each group's medians of (n, m) standardised cells with NaN; shape (g, m).
 
     A group of one or two rows cannot outvote a wrong cell, so the table's centre has a say there.
     """
-    xp, found = namespace(values), []
-    for weights, cells, present in membership.split(values, observed):
-        lower, upper = middles(cells.T, present.T * weights)
+    xp, found = namespace(cells), []
+    for weights, own in membership.split(cells):
+        lower, upper = middles(own.T, weights)
         nearer = xp.where(xp.abs(lower) <= xp.abs(upper), lower, upper)
-        is_gross = (xp.abs(nearer) > SETTINGS.gross_residual) & (weights @ present < 2.5)
+        is_few = observed_in_columns(own, weights[:, None]) < 2.5
+        is_gross = (xp.abs(nearer) > SETTINGS.gross_residual) & is_few
         found.append(nearer * ones_where(~is_gross, nearer))
     return xp.stack(found)

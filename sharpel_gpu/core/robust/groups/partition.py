@@ -4,6 +4,7 @@ Each part is split again until no split leaves a gap, as in Boley's (1998) princ
 divisive partitioning. Groups that touch are not found: they do a robust fit no harm.
 """
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     arange,
@@ -15,6 +16,12 @@ from sharpel_gpu._support.arrays import (
     ones_where,
     or_one,
     within,
+)
+from sharpel_gpu.core.gaps import (
+    observed_in_columns,
+    observed_in_rows,
+    ones_if_observed,
+    zero_in_gaps,
 )
 from sharpel_gpu.core.linalg.axes import axes_of
 from sharpel_gpu.core.robust.settings import SETTINGS
@@ -82,10 +89,31 @@ def _whitened(rows: Array, weights: Array) -> tuple[Array, Array]:
     return axes @ (rows - mean).T, axes
 
 
-def _moments(values: Array, observed: Array, weights: Array) -> tuple[Array, Array]:
-    counts = or_one(weights @ observed)
-    mean = weights @ (values * observed) / counts
-    return mean, weights @ ((values - mean) * observed) ** 2 / counts
+@cellwise
+def _sums(cells: Array, weights: Array) -> Arrays:
+    terms = ones_if_observed(cells), zero_in_gaps(cells)
+    return tuple(namespace(cells).sum(each * weights, axis=0) for each in terms)
+
+
+@cellwise
+def _squares(cells: Array, mean: Array, weights: Array) -> Array:
+    return namespace(cells).sum(zero_in_gaps(cells - mean) ** 2 * weights, axis=0)
+
+
+def _means(cells: Array, weights: Array) -> Arrays:
+    """Return the means of (n, m) cells with NaN, and the weights that they rest on."""
+    counts, sums = _sums(cells, weights[:, None])
+    return sums / or_one(counts), counts
+
+
+def _moments(cells: Array, weights: Array) -> Arrays:
+    mean, counts = _means(cells, weights)
+    return mean, _squares(cells, mean, weights[:, None]) / or_one(counts)
+
+
+@cellwise
+def _centered(cells: Array, mean: Array, in_use: Array) -> Array:
+    return zero_in_gaps(cells - mean) * in_use
 
 
 @cellwise
@@ -93,29 +121,28 @@ def _asinh(values: Array) -> Array:
     return namespace(values).asinh(values)
 
 
-def _lone_columns(sample: StandardSample, parts: Array, sides: tuple[Array, Array]) -> Array:
+def _lone_columns(cells: Array, parts: Array, sides: tuple[Array, Array]) -> Array:
     """Mark the columns that are constant or missing on a side, and the next with most part.
 
     A split that rests on those alone comes from a code, an indicator, gaps or a change of units.
     """
-    xp = namespace(parts)
-    exact = _asinh(sample.values)
-    constant = xp.minimum(*(_moments(exact, sample.observed, side)[1] for side in sides)) < 1e-20
-    one, other = (side @ sample.observed / xp.sum(side) for side in sides)
+    xp, exact = namespace(parts), _asinh(cells)
+    constant = xp.minimum(*(_moments(exact, side)[1] for side in sides)) < 1e-20
+    one, other = (observed_in_columns(cells, side[:, None]) / xp.sum(side) for side in sides)
     lone = constant | (one > 2 * other) | (other > 2 * one)
     return lone | (parts >= xp.max(parts * ones_where(~lone, parts)))
 
 
-def _is_coherent(sample: StandardSample, rows: Array, sides: tuple[Array, Array]) -> bool:
+def _is_coherent(cells: Array, in_use: Array, sides: tuple[Array, Array]) -> bool:
     """Say whether the sides' means differ by more than those of rows that only scatter widely."""
-    xp = namespace(rows)
-    means, variances = zip(*(_moments(rows, sample.observed, side) for side in sides), strict=True)
-    scatters = xp.stack([xp.sum(each) for each in variances])
+    xp = namespace(cells)
+    means, variances = zip(*(_moments(cells, side) for side in sides), strict=True)
+    scatters = xp.stack([each @ in_use for each in variances])
     sizes = xp.stack([xp.sum(side) for side in sides])
     # The split has chosen its rows, and gains most by that from the side that scatters more.
     choice = xp.sqrt(at_most(scatters / or_one(xp.min(scatters)), 4.0))
     by_chance = xp.sum(choice * scatters / at_least(sizes - 1, 1.0))
-    return bool(xp.sum((means[0] - means[1]) ** 2) > SETTINGS.least_coherence * by_chance)
+    return bool((means[0] - means[1]) ** 2 @ in_use > SETTINGS.least_coherence * by_chance)
 
 
 def _halves(sample: StandardSample, cells: Array, part: Array) -> list[Array]:
@@ -123,9 +150,10 @@ def _halves(sample: StandardSample, cells: Array, part: Array) -> list[Array]:
     xp, weights = namespace(cells), sample.weights * part
     if float(xp.sum(weights)) < 2 * SETTINGS.least_group_rows:
         return []
-    rows = (cells - _moments(cells, sample.observed, weights)[0]) * sample.observed
+    mean, in_use = _means(cells, weights)[0], xp.ones_like(sample.least_noise)
+    rows = _centered(cells, mean, in_use)
     # A row with many gaps lies between the groups.
-    filled = xp.sum(sample.observed, axis=1)
+    filled = observed_in_rows(cells)
     weights = weights * (filled / xp.max(filled * part)) ** 2
     scores, axes = _whitened(rows, weights)
     for _ in range(SETTINGS.most_split_tries):
@@ -137,18 +165,19 @@ def _halves(sample: StandardSample, cells: Array, part: Array) -> list[Array]:
         side = splits.sides[best, :]
         sides = weights * side, weights * (1 - side)
         parts = (splits.directions[best, :] @ axes) * (sides[0] @ rows)
-        rows = rows * ones_where(~_lone_columns(sample, parts, sides), rows)
+        in_use = in_use * ones_where(~_lone_columns(sample.cells, parts, sides), in_use)
+        rows = _centered(cells, mean, in_use)
         scores, axes = _whitened(rows, weights)
         along = (scores @ sides[0]) @ scores
         gap = float(_gaps_in_spreads(along[None, :], side[None, :], weights)[0])
-        if gap > SETTINGS.confirming_gap and _is_coherent(sample, rows, sides):
+        if gap > SETTINGS.confirming_gap and _is_coherent(cells, in_use, sides):
             return [part * side, part * (1 - side)]
     return []
 
 
 def find_groups(sample: StandardSample) -> Array:
     """Return a label for each row, an integer that its group alone has; shape (n,)."""
-    xp, cells = namespace(sample.values), compressed(sample.values)
+    xp, cells = namespace(sample.cells), compressed(sample.cells)
     waiting: list[Array] = [xp.ones_like(sample.weights)]
     found: list[Array] = []
     while waiting and len(found) + len(waiting) < SETTINGS.most_groups:

@@ -44,11 +44,11 @@ def stays(groups: Groups | None, group: Array | None) -> Array | float:
 
 
 def _groups(drawn: DrawnRows, membership: Membership, centers: Array, stay: Array) -> Groups:
-    xp, units = namespace(centers), drawn.units()
-    _, deviations, observed = standardized(
+    xp, units = namespace(centers), drawn.units
+    deviations = standardized(
         drawn.rows - membership.of_rows(centers), 0 * units.center, units.unit
     )
-    scatters = group_scatters(deviations, observed, membership)
+    scatters = group_scatters(deviations, membership)
     weights = membership.sizes * ones_where(stay & (scatters > 0), scatters)
     spreads = at_least(scatters / or_one(weights @ scatters / or_one(xp.sum(weights))), 1.0)
     # A group that is left out is measured from the nearest one that stays.
@@ -76,22 +76,25 @@ def fit_within_groups(
     """Fit the groups that stay, about their (g, m) centres."""
     xp, earlier = namespace(centers), 0
     # What passes for an indicator among unlike columns may be a gross error among comparable ones.
-    units = drawn.units(comparable=problem.comparable)
-    own = drawn.in_units(units)
-    medians = group_medians(own.values, own.observed, membership) * units.unit + units.center
+    units = drawn.units_for(problem)
+    medians = group_medians(drawn.standardized(units).cells, membership) * units.unit + units.center
     centers = xp.where(xp.abs(centers - medians) > SETTINGS.reject * units.unit, medians, centers)
     stay = membership.sizes > 0
     if problem.labels is None and not problem.keep_groups:
         stay = membership.sizes >= SETTINGS.clear_majority * drawn.worth
     if not count_true(stay):
         plain = fit_factors(problem, drawn, n_factors)
-        sample = drawn.in_units(drawn.units())
-        stay, earlier = staying_groups(sample, membership, plain.kept), plain.n_iter
+        stay = staying_groups(drawn.standardized().cells, membership, plain.kept)
+        earlier = plain.n_iter
     groups = _groups(drawn, membership, centers, stay)
+    counted = drawn.counted * stays(groups, membership.group) * membership.has_others
+    origin = xp.zeros_like(units.center)
     within = drawn._replace(
         rows=deviations_of(drawn.rows, groups, membership.group),
-        counted=drawn.counted * stays(groups, membership.group) * membership.has_others,
-        summary=drawn.summary._replace(center=xp.zeros_like(drawn.summary.center)),
+        counted=counted,
+        worth=float(xp.sum(counted)),
+        summary=drawn.summary._replace(center=origin),
+        units=drawn.units._replace(center=origin),
     )
     fit = fit_factors(problem, within, n_factors)
     return fit._replace(n_iter=fit.n_iter + earlier), groups
