@@ -219,7 +219,12 @@ def l1_regression(
 
 
 def screened_posterior(
-    rows: Array, model: Whitened, screen: Screen, start: Array | None, fitted: Array
+    rows: Array,
+    model: Whitened,
+    screen: Screen,
+    start: Array | None,
+    fitted: Array,
+    has_roots: bool = True,
 ) -> Posterior:
     """Screen each row's cells by a factor model, and condition on those that pass.
 
@@ -233,8 +238,11 @@ def screened_posterior(
         The observed cells to trust at first. With None, the screen chooses them.
     fitted : array of shape (n,)
         The weight that each row had in the fit of the model.
+    has_roots : bool
+        If not, the roots have the shape (n, 0, q): they can take more room than the rows.
     """
-    return _bodies("posterior", rows).screened_posterior(rows, model, screen, start, fitted)
+    body = _bodies("posterior", rows)
+    return body.screened_posterior(rows, model, screen, start, fitted, has_roots)
 
 
 def absolute_sums(columns: Array, pivot_columns: Array, slopes: Array) -> Array:

@@ -84,6 +84,23 @@ def test_a_wrong_cell_is_dropped_and_acts_as_a_gap(body, error):
     assert 3.5 < found.residuals[0, 5] * np.sign(error) < np.inf
 
 
+def test_without_roots_all_else_is_the_same(body):
+    arguments = case(5, 21)
+    *found, roots = body(*arguments, False)
+    assert roots.shape == (4, 0, 5)
+    for pair in zip(found, body(*arguments)[:-1], strict=True):
+        np.testing.assert_array_equal(*pair)
+
+
+@pytest.mark.parametrize("size", [1, 4, 9])
+def test_rows_that_trust_all_their_cells_among_rows_that_do_not(body, rng, size):
+    rows, model, screen, _, fitted = case(size, 21, n_rows=12)
+    rows, screen = np.nan_to_num(rows), screen._replace(most_steps=0)
+    start = rng.random(rows.shape) < np.array([1, 0.8, 1] * 4)[:, None]
+    found = body(rows, model, screen, start, fitted)
+    assert_is_the_conditional(found, rows, model, screen, fitted)
+
+
 def test_an_empty_row_gets_the_prior(body):
     rows, model, screen, _, fitted = case(3, 11, n_rows=1)
     found = body(rows * np.nan, model, screen, None, fitted)

@@ -47,9 +47,10 @@ def _cleaned_cells(
 
 
 def _screened(
-    rows: Array, group: Array | None, cleaner: Cleaner
+    rows: Array, group: Array | None, cleaner: Cleaner, *, has_roots: bool = False
 ) -> tuple[Posterior, row_outliers.RowStatistics]:
-    posterior = posterior_of(within.deviations_of(rows, cleaner.groups, group), cleaner.factors)
+    deviations = within.deviations_of(rows, cleaner.groups, group)
+    posterior = posterior_of(deviations, cleaner.factors, has_roots=has_roots)
     # A row's many cells average out much of the error in the noise, which one cell must allow for.
     return posterior, row_outliers.row_statistics(posterior, rows, cleaner.widening)
 
@@ -106,7 +107,7 @@ def clean(
         membership and membership.group,
         Cleaner(fit.model, fit.widening, groups, view, origin),
     )
-    posterior, statistics = _screened(drawn.rows, group, cleaner)
+    posterior, statistics = _screened(drawn.rows, group, cleaner, has_roots=True)
     predictions = within.rows_of(posterior.predictions, groups, group)
     sample = _cleaned_cells(drawn.rows, posterior.trusted, predictions, origin, fit.model.unit, 1.0)
     staying = within.stays(groups, group)

@@ -29,6 +29,7 @@ def posterior_of(
     *,
     steps: int | None = None,
     cutoffs: Array | None = None,
+    has_roots: bool = False,
 ) -> Posterior:
     """Screen the cells of (n, m) rows with NaN.
 
@@ -41,6 +42,8 @@ def posterior_of(
     steps : int, optional
     cutoffs : array of shape (m,), optional
         In place of those of the model's screen.
+    has_roots : bool
+        Whether the factors' covariances are needed.
     """
     screen = model.screen if steps is None else model.screen._replace(most_steps=steps)
     if cutoffs is None:
@@ -49,7 +52,7 @@ def posterior_of(
         fitted = full(rows.shape[:1], 0.0, rows)
     loadings = model.loadings / model.noise
     whitened = Whitened(model.center, model.unit, model.noise, loadings, cutoffs, model.n_rows)
-    return kernels.screened_posterior(rows, whitened, screen, start, fitted)
+    return kernels.screened_posterior(rows, whitened, screen, start, fitted, has_roots)
 
 
 def covariances_of(posterior: Posterior) -> Array:

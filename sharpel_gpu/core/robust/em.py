@@ -48,7 +48,9 @@ def first_iterate(
 def e_step(sample: StandardSample, iterate: Iterate) -> Posterior:
     """Screen the sample's cells by the iterate's model, starting from its trust."""
     fitted, steps = iterate.kept * sample.with_copies, SETTINGS.steps_an_iteration
-    return posterior_of(sample.cells, iterate.model, iterate.trusted, fitted, steps=steps)
+    return posterior_of(
+        sample.cells, iterate.model, iterate.trusted, fitted, steps=steps, has_roots=True
+    )
 
 
 def _rows_to_keep(

@@ -109,7 +109,7 @@ def log_likelihoods_of(rows: Array, robust: RobustModel) -> Array:
     if robust.cells is not None:
         group = nearest_groups(rows, robust.cells.raw)
     rows = deviations_of(rows, robust.groups, group)
-    posterior, cutoff = posterior_of(rows, model), model.screen.cutoff
+    posterior, cutoff = posterior_of(rows, model, has_roots=True), model.screen.cutoff
     observed = ~xp.isnan(rows)
     trusted = observed & (xp.abs(posterior.residuals) <= cutoff)
     errors = (rows - model.center) / model.unit - posterior.factors @ model.loadings

@@ -7,7 +7,14 @@ import numpy as np
 from sharpel_gpu._execution.batches import even_slices
 from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu.kernels.jit import aligned_zeros, compiled, frozen, inlined
-from sharpel_gpu.kernels.posterior.cpu_condition import BAND, PaddedModel, RowState, condition
+from sharpel_gpu.kernels.posterior.cpu_condition import (
+    BAND,
+    PaddedModel,
+    RowState,
+    Solution,
+    condition,
+    solution_of,
+)
 from sharpel_gpu.kernels.posterior.lanes import (
     count_bits,
     eight,
@@ -26,7 +33,7 @@ _REACH = float(np.finfo(np.float64).max) ** 0.25
 # The rows of a model's figures for each column. Its loadings come after them.
 _CENTER, _PER_UNIT, _PER_NOISE, _PER_CUTOFF, _SCALE, _LOADINGS = range(6)
 # The arrays of a `RowState` that have a float for each cell.
-_CELL_ARRAYS = 5
+_CELL_ARRAYS = 4
 
 
 @inlined
@@ -99,20 +106,20 @@ def _screen(model: PaddedModel, row: RowState, fitted: float, screen: Screen) ->
 @inlined
 def _judge(
     model: PaddedModel, row: RowState, count: int, has_start: bool, fitted: float, screen: Screen
-) -> float:
-    """Screen a row of `count` observed cells, once or twice, and return its inflation."""
+) -> tuple[int, float]:
+    """Screen a row of `count` observed cells, once or twice. Return what `_screen` does."""
     width, is_last = model.width, has_start
     if not has_start:
         _trust_within(row, width, _start_limit(row.sizes, width, count, screen))
     while True:
         agreeing, inflation = _screen(model, row, fitted, screen)
         if is_last or agreeing >= screen.agreeing_share * count:
-            return inflation
+            return agreeing, inflation
         near, is_last = 0, True
         for j in range(0, width, EIGHT):
             near += count_bits(bits(load(row.sizes, j) <= screen.start_reach))
         if 2 * near >= count:
-            return inflation
+            return agreeing, inflation
         _trust_within(row, width, screen.start_reach)
 
 
@@ -121,6 +128,7 @@ def _write_cells(
     figures: Pointer,
     model: PaddedModel,
     row: RowState,
+    solution: Solution,
     inflation: float,
     residuals: Pointer,
     predictions: Pointer,
@@ -128,7 +136,7 @@ def _write_cells(
     width, per_inflation = model.width, 1 / inflation
     for j in range(0, width, EIGHT):
         value, mean = load(row.values, j), load(row.means, j)
-        error, per_variance = value - mean, load(row.per_variance, j)
+        error, per_variance = value - mean, load(solution.per_variance, j)
         residual = error * square_root(per_variance * per_inflation)
         store_before(residuals, j, model.n_columns, where(load(row.sizes, j) >= 0, residual, 0.0))
         mean = where(flags(row.trusted[j >> 3]), value - error * per_variance, mean)
@@ -154,7 +162,7 @@ def _posterior(
     listed: np.ndarray,
 ) -> None:
     """Fill the arrays from `trusted` to `roots`. See `_padded` for `wide` and `narrow`."""
-    n_columns, size, width, stride = rows.shape[1], roots.shape[1], wide.shape[1], narrow.shape[1]
+    n_columns, size, width, stride = rows.shape[1], factors.shape[1], wide.shape[1], narrow.shape[1]
     screen, figures = Screen(*settings), pointer(wide, 0)  # type: ignore[arg-type]
     model = PaddedModel(
         size,
@@ -177,22 +185,22 @@ def _posterior(
             pointer(room, width),
             pointer(room, 2 * width),
             pointer(room, 3 * width),
-            pointer(room, 4 * width),
             small,
             pointer(small, stride),
-            pointer(small, (1 + stride + BAND) * stride),
+            pointer(small, 2 * stride),
+            pointer(small, (2 + stride) * stride),
         )
         first = i * n_columns
         count = _read(pointer(rows, first), figures, model, row)
-        inflation = _judge(model, row, count, has_start, pointer(fitted, 0)[i], screen)
+        count, inflation = _judge(model, row, count, has_start, pointer(fitted, 0)[i], screen)
         found = pointer(residuals, first), pointer(predictions, first)
-        _write_cells(figures, model, row, inflation, found[0], found[1])
-        for a in range(size + 1):
-            target = (
-                pointer(roots, (i * size + a) * size) if a < size else pointer(factors, i * size)
-            )
-            for b in range(0, size, EIGHT):
-                store_before(target, b, size, load(row.roots, a * stride + b))
+        solution = solution_of(model, row, count)
+        _write_cells(figures, model, row, solution, inflation, found[0], found[1])
+        for b in range(0, size, EIGHT):
+            store_before(pointer(factors, i * size), b, size, load(row.factors, b))
+            for a in range(roots.shape[1]):
+                target = pointer(roots, (i * size + a) * size)
+                store_before(target, b, size, load(solution.roots, a * stride + b))
 
 
 def _padded(model: Whitened) -> tuple[np.ndarray, np.ndarray]:
@@ -204,14 +212,19 @@ def _padded(model: Whitened) -> tuple[np.ndarray, np.ndarray]:
     wide[:_LOADINGS, :n_columns] = model.center, *inverses, model.unit * model.noise
     loadings = wide[_LOADINGS:]
     loadings[:size, :n_columns] = model.loadings
-    narrow = aligned_zeros((width + stride + size + 1, stride))
+    narrow = aligned_zeros((width + 2 * stride, stride))
     narrow[:width], narrow[width : width + stride] = loadings.T, loadings @ loadings.T
-    narrow[width + stride : -1] = np.eye(size, stride)
+    narrow[width + stride :] = np.eye(stride)
     return wide, narrow
 
 
 def screened_posterior(
-    rows: np.ndarray, model: Whitened, screen: Screen, start: np.ndarray | None, fitted: np.ndarray
+    rows: np.ndarray,
+    model: Whitened,
+    screen: Screen,
+    start: np.ndarray | None,
+    fitted: np.ndarray,
+    has_roots: bool = True,
 ) -> Posterior:
     """Evaluate the primitive; see `sharpel_gpu.kernels.screened_posterior`."""
     (count, n_columns), size = rows.shape, len(model.loadings)
@@ -222,10 +235,12 @@ def screened_posterior(
         trusted = np.empty((count, width // EIGHT), np.uint8)
     else:
         trusted = np.ascontiguousarray(np.packbits(start, axis=1, bitorder="little"))
-    found = [*map(np.empty, (rows.shape, rows.shape, (count, size), (count, size, size)))]
+    found = [
+        *map(np.empty, (rows.shape, rows.shape, (count, size), (count, size * has_roots, size)))
+    ]
 
     def run(part: slice) -> None:
-        room = aligned_zeros((_CELL_ARRAYS * width + (2 + stride + BAND + size) * stride,))
+        room = aligned_zeros(((_CELL_ARRAYS + 2) * width + (2 + 3 * stride + 2 * BAND) * stride,))
         results = trusted[part], *(each[part] for each in found)
         listed = np.empty(width, np.int64)
         _posterior(frozen(rows[part]), frozen(fitted[part]), *shared, *results, room, listed)

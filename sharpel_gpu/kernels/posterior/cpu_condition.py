@@ -36,7 +36,7 @@ class PaddedModel(NamedTuple):
     loadings: Pointer  # (stride, width)
     by_column: Pointer  # (width, stride): their transpose
     precision: Pointer  # (stride, stride): what all cells together add to the prior's
-    identity: Pointer  # (size + 1, stride), with a last row of zeros
+    identity: Pointer  # (stride, stride)
 
 
 class RowState(NamedTuple):
@@ -47,11 +47,26 @@ class RowState(NamedTuple):
     sizes: Pointer  # (width,): in units; NaN in gaps
     values: Pointer  # in units of the noise; zero in gaps
     means: Pointer
-    per_variance: Pointer
     squares: Pointer  # of the residuals in cut-offs, without the row's inflation; NaN in gaps
     pulls: Pointer  # (stride,)
+    factors: Pointer  # (stride,)
     precision: Pointer  # (stride, stride): the upper triangle counts
-    roots: Pointer  # (size + 1, stride): R, and then the factors. BAND rows of zeros come before.
+    solutions: Pointer  # room for two of `Solution`
+
+
+class Solution(NamedTuple):
+    """What follows from the choice of cells alone, whatever their values."""
+
+    per_variance: Pointer  # (width,)
+    roots: Pointer  # (size, stride): R. BAND rows of zeros come before.
+
+
+@inlined
+def solution_of(model: PaddedModel, row: RowState, count: int) -> Solution:
+    """Find the room for `count` trusted cells. Rows that trust all theirs share their own."""
+    length = model.width + (BAND + model.stride) * model.stride
+    start = pointer(row.solutions, length * (count == model.n_columns))
+    return Solution(start, pointer(start, model.width + BAND * model.stride))
 
 
 @inlined
@@ -113,63 +128,81 @@ def _gather_pulls(model: PaddedModel, row: RowState) -> None:
 
 
 @inlined
-def _solve(model: PaddedModel, row: RowState) -> float:
-    """Find the roots and the factors, and return the squared length of those.
+def _find_roots(model: PaddedModel, row: RowState, solution: Solution) -> None:
+    """Invert the Cholesky factor of the precision.
 
-    The steps that make the precision triangular turn an identity into the inverse of its Cholesky
-    factor, but for the scale of each row.
+    The steps that make the precision triangular turn an identity into that inverse, but for the
+    scale of each row.
     """
     size, stride = model.size, model.stride
-    factors = pointer(row.roots, size * stride)
-    for at in range(0, (size + 1) * stride, EIGHT):
-        store(row.roots, at, load(model.identity, at))
+    for at in range(0, size * stride, EIGHT):
+        store(solution.roots, at, load(model.identity, at))
     for k in range(size):
-        pivots, roots = pointer(row.precision, k * stride), pointer(row.roots, k * stride)
-        per_pivot, pull = 1 / (max(pivots[k], 0.0) + 1), row.pulls[k]
+        pivots, roots = pointer(row.precision, k * stride), pointer(solution.roots, k * stride)
+        per_pivot = 1 / (max(pivots[k], 0.0) + 1)
         for i in range(k + 1, size):
-            others, later = pointer(row.precision, i * stride), pointer(row.roots, i * stride)
+            others, later = pointer(row.precision, i * stride), pointer(solution.roots, i * stride)
             share = -pivots[i] * per_pivot
-            row.pulls[i] += share * pull
             for b in range(i & -EIGHT, stride, EIGHT):
                 store(others, b, multiply_add(share, load(pivots, b), load(others, b)))
             for b in range(0, k + 1, EIGHT):
                 store(later, b, multiply_add(share, load(roots, b), load(later, b)))
         for b in range(0, k + 1, EIGHT):
-            store(factors, b, multiply_add(pull * per_pivot, load(roots, b), load(factors, b)))
             store(roots, b, load(roots, b) * math.sqrt(per_pivot))
-    squares = eight(0.0)
-    for b in range(0, stride, EIGHT):
-        squares = multiply_add(load(factors, b), load(factors, b), squares)
-    return total(squares)
 
 
 @inlined
-def _predict(model: PaddedModel, row: RowState, least_variance: float) -> float:
-    """Find each cell's mean, variance and square. Return the largest trusted square."""
-    size, stride, width, worst = model.size, model.stride, model.width, eight(0.0)
+def _find_variances(model: PaddedModel, row: RowState, solution: Solution, least: float) -> None:
+    size, stride, width = model.size, model.stride, model.width
     for j in range(0, width, EIGHT):
-        loadings, leverage, last = pointer(model.loadings, j), eight(0.0), eight(0.0)
-        # The bands end with the factors, whose product with the loadings is the mean.
-        for a in range(size % BAND + 1 - BAND, size + 1, BAND):
-            roots, leverage = pointer(row.roots, a * stride), multiply_add(last, last, leverage)
-            first = second = third = last = eight(0.0)
-            for b in range(min(a + BAND, size)):
+        loadings, leverage = pointer(model.loadings, j), eight(0.0)
+        for a in range(-(-size % BAND), size, BAND):
+            roots = pointer(solution.roots, a * stride)
+            first = second = third = fourth = eight(0.0)
+            for b in range(a + BAND):
                 some = load(loadings, b * width)
                 first = multiply_add(roots[b], some, first)
                 second = multiply_add(roots[b + stride], some, second)
                 third = multiply_add(roots[b + 2 * stride], some, third)
-                last = multiply_add(roots[b + 3 * stride], some, last)
+                fourth = multiply_add(roots[b + 3 * stride], some, fourth)
             leverage = multiply_add(first, first, multiply_add(second, second, leverage))
-            leverage = multiply_add(third, third, leverage)
-        is_trusted, error = flags(row.trusted[j >> 3]), load(row.values, j) - last
-        variance = 1 + where(is_trusted, -leverage, leverage)
-        per_variance = 1 / where(variance > least_variance, variance, least_variance)
+            leverage = multiply_add(third, third, multiply_add(fourth, fourth, leverage))
+        variance = 1 + where(flags(row.trusted[j >> 3]), -leverage, leverage)
+        store(solution.per_variance, j, 1 / where(variance > least, variance, least))
+
+
+@inlined
+def _find_factors(model: PaddedModel, row: RowState, solution: Solution) -> float:
+    """Multiply the pulls by RᵀR, and return the squared length of the result."""
+    stride, squares = model.stride, eight(0.0)
+    for b in range(0, stride, EIGHT):
+        store(row.factors, b, eight(0.0))
+    for a in range(model.size):
+        roots, sums = pointer(solution.roots, a * stride), eight(0.0)
+        for b in range(0, a + 1, EIGHT):
+            sums = multiply_add(load(roots, b), load(row.pulls, b), sums)
+        pull = total(sums)
+        for b in range(0, a + 1, EIGHT):
+            store(row.factors, b, multiply_add(pull, load(roots, b), load(row.factors, b)))
+    for b in range(0, stride, EIGHT):
+        squares = multiply_add(load(row.factors, b), load(row.factors, b), squares)
+    return total(squares)
+
+
+@inlined
+def _predict(model: PaddedModel, row: RowState, solution: Solution) -> float:
+    """Find each cell's mean and square. Return the largest trusted square."""
+    width, worst = model.width, eight(0.0)
+    for j in range(0, width, EIGHT):
+        mean = eight(0.0)
+        for a in range(model.size):
+            mean = multiply_add(row.factors[a], load(model.loadings, a * width + j), mean)
+        error = load(row.values, j) - mean
         square = error * error * load(model.per_cutoff, j)
-        square = multiply_add(square, per_variance, 0 * load(row.sizes, j))
-        store(row.means, j, last)
-        store(row.per_variance, j, per_variance)
+        square = multiply_add(square, load(solution.per_variance, j), 0 * load(row.sizes, j))
+        store(row.means, j, mean)
         store(row.squares, j, square)
-        worst = where(is_trusted & (square > worst), square, worst)
+        worst = where(flags(row.trusted[j >> 3]) & (square > worst), square, worst)
     return largest(worst)
 
 
@@ -178,10 +211,14 @@ def condition(
     model: PaddedModel, row: RowState, count: int, fitted: float, screen: Screen
 ) -> tuple[float, float]:
     """Condition on `count` trusted cells. Return their largest square, and the row's inflation."""
-    _gather_precision(model, row, count)
+    solution = solution_of(model, row, count)
+    if count < model.n_columns or solution.per_variance[0] == 0:
+        _gather_precision(model, row, count)
+        _find_roots(model, row, solution)
+        _find_variances(model, row, solution, screen.least_variance)
     _gather_pulls(model, row)
-    row_leverage = (1 + _solve(model, row)) / model.n_rows
+    row_leverage = (1 + _find_factors(model, row, solution)) / model.n_rows
     inflation = 1 + row_leverage
     if fitted > 0:
         inflation = 1 - min(row_leverage * fitted, screen.most_row_leverage)
-    return _predict(model, row, screen.least_variance), inflation
+    return _predict(model, row, solution), inflation

@@ -40,19 +40,20 @@ def launch_all(
     screen: Screen,
     start: Array | None,
     fitted: Array,
+    has_roots: bool = True,
 ) -> Posterior:
     """Evaluate the primitive with a compiled module's kernel, on CuPy or NumPy arrays."""
     xp, (count, n_columns), size = namespace(rows), rows.shape, model.loadings.shape[0]
     figures = model.center, model.unit, model.noise, model.cutoffs, model.loadings, model.loadings.T
     inputs = [each.astype(xp.float64, order="C", copy=False) for each in (rows, fitted, *figures)]
-    shapes = rows.shape, rows.shape, (count, size), (count, size, size)
+    shapes = rows.shape, rows.shape, (count, size), (count, size * has_roots, size)
     found = Posterior(
         xp.empty(rows.shape, dtype=xp.bool) if start is None else start.copy(order="C"),
         *(xp.empty(shape, dtype=xp.float64) for shape in shapes),
     )
     settings = (
         *map(np.float64, (model.n_rows, *screen[1:-1])),
-        *map(np.int64, (screen.most_steps, start is not None, size, n_columns)),
+        *map(np.int64, (screen.most_steps, start is not None, has_roots, size, n_columns)),
     )
     threads = block_threads(n_columns)
     most = max(1, _WORK_PER_LAUNCH // row_work(size, n_columns, screen.most_steps))
@@ -107,8 +108,14 @@ PROGRAM = Program(
 
 
 def screened_posterior(
-    rows: Array, model: Whitened, screen: Screen, start: Array | None, fitted: Array
+    rows: Array,
+    model: Whitened,
+    screen: Screen,
+    start: Array | None,
+    fitted: Array,
+    has_roots: bool = True,
 ) -> Posterior:
     """Evaluate the primitive; see `sharpel_gpu.kernels.screened_posterior`."""
     suits = suits_a_block(model.loadings.shape[0], rows.shape[1], screen.most_steps)
-    return (PROGRAM if suits else portable.screened_posterior)(rows, model, screen, start, fitted)
+    body = PROGRAM if suits else portable.screened_posterior
+    return body(rows, model, screen, start, fitted, has_roots)

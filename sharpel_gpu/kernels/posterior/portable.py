@@ -117,7 +117,12 @@ def _from_scratch(rows: _Rows, sizes: Array, model: Whitened, screen: Screen) ->
 
 
 def screened_posterior(
-    rows: Array, model: Whitened, screen: Screen, start: Array | None, fitted: Array
+    rows: Array,
+    model: Whitened,
+    screen: Screen,
+    start: Array | None,
+    fitted: Array,
+    has_roots: bool = True,
 ) -> Posterior:
     """Evaluate the primitive; see `sharpel_gpu.kernels.screened_posterior`."""
     xp, (size, n_columns) = namespace(rows), model.loadings.shape
@@ -133,7 +138,8 @@ def screened_posterior(
         else:
             found = _screened(some, start[part, :], model, screen)
         return found._replace(
-            predictions=found.predictions * model.noise * model.unit + model.center
+            predictions=found.predictions * model.noise * model.unit + model.center,
+            roots=found.roots if has_roots else xp.zeros_like(found.roots[:, :0, :]),
         )
 
     batch = max(batch_elements(rows) // (size * max(n_columns, size)), 1)

@@ -193,8 +193,8 @@ __global__ void __launch_bounds__(MOST_THREADS, 2) screened_posterior(
     bool* trusted, double* residuals, double* predictions, double* factors, double* roots,
     double n_rows, double start_reach, double row_reach, double agreeing_share, double drag,
     double tie_share, double least_variance, double most_row_leverage,
-    long long most_steps, long long has_start, long long n_factors, long long n_columns,
-    long long first_row) {
+    long long most_steps, long long has_start, long long has_roots, long long n_factors,
+    long long n_columns, long long first_row) {
     const int q = n_factors, m = n_columns, steps = most_steps;
     const long long index = first_row + blockIdx.x, first = index * m;
     const Row row = {
@@ -206,7 +206,7 @@ __global__ void __launch_bounds__(MOST_THREADS, 2) screened_posterior(
     row.judge(has_start);
     FOR_OWN(j, m) row.predictions[j] = row.predictions[j] * noise[j] * unit[j] + center[j];
     FOR_OWN(a, q) factors[index * q + a] = row.factor(a);
-    FOR_OWN(item, q * q) {
+    FOR_OWN(item, has_roots ? q * q : 0) {
         const int a = item / q, b = item % q;
         const double unit_entry = b < a ? row.entry(a, b) : b == a;
         roots[index * q * q + item] = unit_entry * sqrt(row.per_pivot(a));
