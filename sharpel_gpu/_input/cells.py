@@ -5,7 +5,14 @@ from collections.abc import Sequence
 
 from sharpel_gpu._execution.devices import beside
 from sharpel_gpu._execution.table import Arrays, Block
-from sharpel_gpu._support.arrays import Array, count_true, is_finite, namespace, widest_float
+from sharpel_gpu._support.arrays import (
+    Array,
+    count_true,
+    is_finite,
+    namespace,
+    to_numpy,
+    widest_float,
+)
 from sharpel_gpu._support.messages import column_labels
 
 
@@ -67,3 +74,20 @@ def count_bad_cells(block: Block) -> Arrays:
     xp = namespace(block.columns)
     tests = xp.isnan, xp.isinf
     return tuple(xp.sum(xp.astype(test(block.columns), xp.int64), axis=1) for test in tests)
+
+
+def has_infinity(block: Block) -> Arrays:
+    """Return one if a block has an infinite cell, and else zero."""
+    xp = namespace(block.columns)
+    found = xp.astype(xp.isinf(block.columns), xp.int8)
+    return (xp.astype(xp.max(found) if found.shape[1] else xp.sum(found), xp.int32),)
+
+
+def empty_rows(rows: Array) -> list[int]:
+    """Return the positions of the rows that hold nothing but NaN."""
+    xp = namespace(rows)
+    (which,) = xp.nonzero(xp.isnan(rows[:, 0]))
+    if which.shape[0]:
+        filled = xp.max(xp.astype(~xp.isnan(xp.take(rows, which, axis=0)), xp.int8), axis=1)
+        which = which[filled == 0]
+    return list(to_numpy(which).tolist())

@@ -9,19 +9,27 @@ from array_api_compat import is_dask_array
 from sharpel_gpu._execution.batches import batch_elements, in_batches
 from sharpel_gpu._execution.devices import Job, Placement, compute, has_gpu
 from sharpel_gpu._execution.table import LocalTable, Table
-from sharpel_gpu._input.cells import check_cells, checked_row_weights
+from sharpel_gpu._input.cells import check_cells, checked_row_weights, empty_rows
 from sharpel_gpu._input.convert import as_real_array, result_dtype
 from sharpel_gpu._input.source import Data, Header, Result, RowMap, Source
 from sharpel_gpu._support.arrays import (
     Array,
+    count_true,
     device_of,
+    indices,
     map_arrays,
     move,
     namespace,
-    to_numpy,
     widest_float,
 )
 from sharpel_gpu._support.errors import warn_of_empty_rows
+
+
+def _has_overflowed(result: Array, empty: list[int]) -> bool:
+    """Say whether any row has a result that is not finite, but for those that were `empty`."""
+    xp, unfit = namespace(result), ~namespace(result).isfinite(result)
+    excused = count_true(xp.take(unfit, indices(empty, result), axis=0)) if empty else 0
+    return count_true(unfit) > excused
 
 
 class _LocalData(Data):
@@ -99,13 +107,10 @@ class LocalSource(Source):
         (result,) = in_batches(for_rows, rows.shape[0], batch_rows)
         if row_map.may_overflow and not has_gaps:
             return result
-        unfit = xp.astype(~xp.isfinite(result), xp.int8)
-        if has_gaps:
-            filled = xp.max(xp.astype(~xp.isnan(rows), xp.int8), axis=1)
-            unfit = unfit * filled[:, None]
-            if empty := to_numpy(xp.nonzero(filled == 0)[0]).tolist():
-                warn_of_empty_rows([self._first_row + row for row in empty], filled=row_map.fills)
-        if not row_map.may_overflow and int(xp.max(unfit)):
+        empty = empty_rows(rows) if has_gaps else []
+        if empty:
+            warn_of_empty_rows([self._first_row + row for row in empty], filled=row_map.fills)
+        if not row_map.may_overflow and _has_overflowed(result, empty):
             raise ValueError(
                 f"The result overflows {dtype}. Divide {self.name} by a constant, or pass it "
                 "as float64 if it is narrower."

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from sharpel_gpu._execution.devices import Job, Placement
 from sharpel_gpu._execution.table import Table
-from sharpel_gpu._input.cells import count_bad_cells
+from sharpel_gpu._input.cells import has_infinity
 from sharpel_gpu._input.frames import telling_labels
 from sharpel_gpu._support.arrays import Array, DType, arange, full, namespace, strata
 from sharpel_gpu.core.stats.columns import column_norms
@@ -93,8 +93,7 @@ class Data(ABC):
     def load_with_gaps(self) -> Table:
         """Return the table, in which NaN marks a gap. Its cells may have any finite size."""
         table = self._table()
-        infinities = table.sum(count_bad_cells)[1]
-        if int(namespace(infinities).sum(infinities)):
+        if int(table.sum(has_infinity)[0]):
             self._refuse_bad_cells(table, allow_nan=True)
         return table
 

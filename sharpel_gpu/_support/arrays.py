@@ -107,7 +107,7 @@ def count_true(mask: Array) -> int:
 def is_finite(array: Array) -> bool:
     """Say whether an array of floats has neither NaN nor infinity."""
     xp = namespace(array)
-    return 0 in array.shape or bool(xp.min(xp.astype(xp.isfinite(array), xp.int8)) > 0)
+    return count_true(xp.isfinite(array)) == math.prod(array.shape)
 
 
 def first_true(mask: Array) -> Array:

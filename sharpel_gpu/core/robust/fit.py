@@ -1,10 +1,14 @@
 """The whole robust fit: find groups, fit cells and factors, clean, and take ordinary PCA."""
 
+import math
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
+from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu._support import arrays
 from sharpel_gpu._support.arrays import Array, DType, at_least, count_true, namespace, ones_where
 from sharpel_gpu.core.diagnostics import outliers
@@ -13,10 +17,10 @@ from sharpel_gpu.core.model import CellModel, Groups, RobustModel, Spectrum
 from sharpel_gpu.core.robust import components as pca
 from sharpel_gpu.core.robust import maps, row_maps
 from sharpel_gpu.core.robust.calibration import FittedSubspace, RepairedRows, calibrate
-from sharpel_gpu.core.robust.cells.fit import fit_cells
+from sharpel_gpu.core.robust.cells.fit import CellFit, fit_cells
 from sharpel_gpu.core.robust.cells.judge import judged
 from sharpel_gpu.core.robust.cleaning import Cleaned, clean
-from sharpel_gpu.core.robust.factor_fit import fit_factors
+from sharpel_gpu.core.robust.factor_fit import FactorFit, fit_factors
 from sharpel_gpu.core.robust.groups import within
 from sharpel_gpu.core.robust.groups.membership import Membership, membership_of
 from sharpel_gpu.core.robust.groups.partition import find_groups
@@ -27,6 +31,8 @@ from sharpel_gpu.kernels import cellwise
 
 #: How many stages `advance` is told of.
 STAGES = 3
+# The steps of a larger sample are long enough to share among threads, and its memory counts.
+_MOST_CELLS_SIDE_BY_SIDE = 2**20
 
 
 class RobustFit(NamedTuple):
@@ -53,6 +59,19 @@ def _membership(drawn: DrawnRows) -> Membership | None:
     return membership
 
 
+def _cells_and_factors(
+    problem: FitProblem, drawn: DrawnRows, membership: Membership | None, n_factors: int | None
+) -> tuple[CellFit, FactorFit, Groups | None]:
+    if membership is not None:
+        cells = fit_cells(drawn, membership)
+        centers = cells.model.raw.factors.center + cells.model.raw.offsets
+        return cells, *within.fit_within_groups(problem, drawn, membership, centers, n_factors)
+    fits = partial(fit_cells, drawn, None), partial(fit_factors, problem, drawn, n_factors)
+    at_once = 2 if math.prod(drawn.rows.shape) <= _MOST_CELLS_SIDE_BY_SIDE else 1
+    cells, fit = parallel_map(operator.call, fits, at_once)
+    return cells, fit, None
+
+
 def _count_among_groups(problem: FitProblem, drawn: DrawnRows, cleaned: Cleaned) -> int:
     """Count the factors with those between the groups, which the factor model lacks."""
     units = drawn.units_for(problem)
@@ -71,18 +90,29 @@ def _repaired(drawn: DrawnRows, cells: CellModel, membership: Membership | None)
 
 
 @cellwise
-def _before_and_after(repaired: Array, cleaned: Array, weights: Array, limit: float) -> Arrays:
-    xp, before = namespace(cleaned), cleaned + arrays.within(repaired - cleaned, limit)
-    return tuple(xp.where(weights > 0, each, xp.zeros_like(each)) for each in (before, cleaned))
+def _sums_before_and_after(
+    repaired: Array, cleaned: Array, origin: Array, unit: Array, shares: Array, limit: float
+) -> Arrays:
+    xp = namespace(cleaned)
+    before = cleaned + arrays.within((repaired - origin) / unit - cleaned, limit)
+    step, both = (
+        xp.where(shares > 0, each, xp.zeros_like(each))
+        for each in (before - cleaned, before + cleaned)
+    )
+    return tuple(xp.sum(each * shares, axis=0) for each in (step * both, step, both))
 
 
-def _variance_lost(drawn: DrawnRows, cleaned: Cleaned, repaired: Array) -> Array:
-    """Return the variance of good cells that the cleaning, which doubts freely, has taken away."""
-    xp, weights = namespace(repaired), drawn.weights * cleaned.kept
-    shares = weights / xp.sum(weights)
-    kept = _before_and_after(repaired, cleaned.sample, weights[:, None], SETTINGS.gross_residual)
-    before, after = (shares @ (each - shares @ each) ** 2 for each in kept)
-    return at_least(before - after, 0.0)
+def _variance_lost(drawn: DrawnRows, cleaned: Cleaned, repaired: Array, unit: Array) -> Array:
+    """Return the variance of good cells that the cleaning, which doubts freely, has taken away.
+
+    var(a) − var(b) is the covariance of a − b and a + b.
+    """
+    weights = drawn.weights * cleaned.kept
+    shares = (weights / namespace(weights).sum(weights))[:, None]
+    products, steps, sums = _sums_before_and_after(
+        repaired, cleaned.sample, cleaned.origin, unit, shares, SETTINGS.gross_residual
+    )
+    return at_least(products - steps * sums, 0.0)
 
 
 def _flagged_share(
@@ -111,13 +141,8 @@ def fit_model(
     """
     drawn, n_factors = draw_rows(problem), wanted if isinstance(wanted, int) else None
     xp, membership = namespace(drawn.rows), _membership(drawn)
-    cells, group = fit_cells(drawn, membership), membership and membership.group
-    groups: Groups | None = None
-    if membership is None:
-        fit = fit_factors(problem, drawn, n_factors)
-    else:
-        centers = cells.model.raw.factors.center + cells.model.raw.offsets
-        fit, groups = within.fit_within_groups(problem, drawn, membership, centers, n_factors)
+    group = membership and membership.group
+    cells, fit, groups = _cells_and_factors(problem, drawn, membership, n_factors)
     advance(1)
     cleaned = clean(problem, drawn, fit, (membership, groups), cells.model.raw)
     advance(2)
@@ -128,7 +153,7 @@ def fit_model(
         if groups is not None and count_true(groups.left_out < 0) > 1:
             wanted = _count_among_groups(problem, drawn, cleaned)
     repaired, good = _repaired(drawn, cells.model, membership)
-    lost = _variance_lost(drawn, cleaned, (repaired - cleaned.origin) / fit.model.unit)
+    lost = _variance_lost(drawn, cleaned, repaired, fit.model.unit)
     found = pca.principal_components(
         cleaned.table, (cleaned.origin, fit.model.unit), lost, wanted or most, problem, dtype
     )

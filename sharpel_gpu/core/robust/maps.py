@@ -12,6 +12,7 @@ from sharpel_gpu._support.arrays import (
     or_one,
     transposed,
 )
+from sharpel_gpu.core.gaps import observed_in_rows
 from sharpel_gpu.core.model import FactorModel, Model, RobustModel
 from sharpel_gpu.core.robust.cells import judge
 from sharpel_gpu.core.robust.cells.judge import JudgedCells
@@ -67,9 +68,7 @@ def repaired(rows: Array, cells: JudgedCells, cutoff: float = CUTOFF) -> Array:
 
 def blank_if_empty(results: Array, rows: Array) -> Array:
     """Give NaN, in results of shape (n, c), to the rows that have no observed cell."""
-    xp = namespace(rows)
-    observed = xp.max(xp.astype(~xp.isnan(rows), xp.int8), axis=1, keepdims=True)
-    observed = xp.astype(observed, rows.dtype)
+    observed = observed_in_rows(rows)[:, None]
     return results * (observed / observed)
 
 

@@ -202,22 +202,31 @@ def _is_suspect(rows: Array, sizes: Array, allowance: Array | float, above: floa
 
 
 @cellwise
-def _in_one_view(residuals: Array, expected: Array, scale: Array, *bounds: Array) -> Arrays:
-    return residuals / scale, _plausible(expected, *bounds)
-
-
-@cellwise
 def _with_codes(
     rows: Array,
     residuals: Array,
     expected: Array,
-    allowance: Array | float,
+    scale: Array | float,
     codes: Array,
     error: Array,
 ) -> Array:
     xp = namespace(rows)
     of_codes = within((codes - expected) / error, float(xp.finfo(rows.dtype).max))
-    return xp.where(rows == codes, of_codes, residuals / allowance)
+    return xp.where(rows == codes, of_codes, residuals / scale)
+
+
+@cellwise
+def _in_one_view(
+    rows: Array,
+    residuals: Array,
+    expected: Array,
+    scale: Array,
+    codes: Array,
+    error: Array,
+    *bounds: Array,
+) -> Arrays:
+    expected = _plausible(expected, *bounds)
+    return _with_codes(rows, residuals, expected, scale, codes, error), expected
 
 
 def judged(
@@ -232,13 +241,12 @@ def judged(
     xp, measured = namespace(rows), without_codes(rows, model.codes)
     if group is None:
         group = nearest_groups(measured, model.raw)
-    allowance = 1.0 if model.group_scales is None else xp.take(model.group_scales, group, axis=0)
+    codes = model.codes, model.raw.error
     if model.warped is None:
         found = _screened(measured, model.raw, group, from_near=False)
-        residuals, expected = _in_one_view(
-            found.residuals, found.predictions, model.raw.scale, *_bounds(model)
+        return JudgedCells(
+            *_in_one_view(rows, *found[1:3], model.raw.scale, *codes, *_bounds(model))
         )
-    else:
-        residuals, expected = _in_both_views(measured, group, model, model.warped, allowance, above)
-    residuals = _with_codes(rows, residuals, expected, allowance, model.codes, model.raw.error)
-    return JudgedCells(residuals, expected, group)
+    allowance = 1.0 if model.group_scales is None else xp.take(model.group_scales, group, axis=0)
+    residuals, expected = _in_both_views(measured, group, model, model.warped, allowance, above)
+    return JudgedCells(_with_codes(rows, residuals, expected, allowance, *codes), expected, group)
