@@ -20,6 +20,7 @@ from sharpel_gpu._support.arrays import (
     Array,
     device_of,
     is_finite,
+    is_host_float64,
     map_arrays,
     namespace,
     to_numpy,
@@ -134,7 +135,9 @@ class BasePCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         self._check_options()
         # From the fitted record, so that a model which was saved and loaded chooses alike.
         known = (vars(self).get(name) or 0 for name in ("_in_sample_rows", "_pattern_n_rows"))
-        row_map = row_map._replace(training_rows=int(max(known)))
+        row_map = row_map._replace(
+            training_rows=int(max(known)), is_host_float64=is_host_float64(self.components_)
+        )
         return source.map_rows(row_map, Placement(self.device, self.n_threads))
 
     def _check_same_namespace(self, X: Any) -> None:

@@ -62,28 +62,35 @@ def attributes_of(model: Any) -> dict[str, Any]:
     }
 
 
+class _Plan(NamedTuple):
+    """How to put a record together."""
+
+    record: type
+    fields: dict[str, "str | _Plan"]  # each one's attribute, or its own plan
+    witness: str  # an attribute that is None only if the record is
+
+
 @functools.cache
-def _plan(model_class: type, record: type, path: tuple[str, ...]) -> tuple[type, dict[str, Any]]:
-    """Return a record's class, and for each field its attribute or its own plan."""
+def _plan(model_class: type, record: type, path: tuple[str, ...]) -> _Plan:
     attributes = {slot.path: slot.attribute for slot in slots(model_class)}
-    return record, {
+    fields = {
         name: attributes[*path, name] if inner is None else _plan(model_class, inner, (*path, name))
         for name, inner, *_ in _fields(record)
     }
+    first = next(iter(fields.values()))
+    return _Plan(record, fields, first if isinstance(first, str) else first.witness)
 
 
-def _rebuilt(record: type, fields: dict[str, Any], attributes: Mapping[str, Any]) -> Any:
-    parts, is_empty = {}, True
-    for name, plan in fields.items():
-        part = (
-            attributes.get(plan)
-            if isinstance(plan, str)
-            else _rebuilt(plan[0], plan[1], attributes)
-        )
-        parts[name], is_empty = part, is_empty and part is None
-    return None if is_empty else record(**parts)
+def _rebuilt(plan: _Plan, attributes: Mapping[str, Any]) -> Any:
+    if attributes.get(plan.witness) is None:
+        return None
+    parts = {
+        name: attributes.get(part) if isinstance(part, str) else _rebuilt(part, attributes)
+        for name, part in plan.fields.items()
+    }
+    return plan.record(**parts)
 
 
 def model_from(model_class: type, attributes: Mapping[str, Any]) -> Any:
     """Undo `attributes_of`."""
-    return _rebuilt(*_plan(model_class, model_class, ()), attributes)
+    return _rebuilt(_plan(model_class, model_class, ()), attributes)

@@ -92,10 +92,11 @@ def is_small(job: Job) -> bool:
     A large table's model has paid for compiling, and may be asked about one row after another.
     """
     rows = max(math.prod(job.shape[:-1]), job.training_rows)
+    if rows * job.shape[-1] > _SMALL_VALUES:
+        return False
     whole = job._replace(shape=(rows, job.shape[-1]))
     # A robust fit has the most to compile, and gains the least by it on so few values.
-    is_quick = job.kind == "robust" or cpu_seconds(whole, 1) <= _SMALL_SECONDS
-    return math.prod(whole.shape) <= _SMALL_VALUES and is_quick
+    return job.kind == "robust" or cpu_seconds(whole, 1) <= _SMALL_SECONDS
 
 
 def start_seconds(job: Job, *, is_running: bool) -> float:

@@ -140,10 +140,10 @@ def default_thread_count() -> int:
 
 
 @functools.cache
-def _blas_controller() -> Any:
+def _blas_libraries() -> Any:
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 class _SerialBlas:
@@ -155,19 +155,22 @@ class _SerialBlas:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._users = 0
-        self._limit: Any = None
+        self._counts: list[tuple[Any, int]] = []
 
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit = _blas_controller().limit(limits=1)
+                self._counts = [(each, each.num_threads) for each in _blas_libraries()]
+                for library, _ in self._counts:
+                    library.set_num_threads(1)
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                for library, count in self._counts:
+                    library.set_num_threads(count)
 
     def renew_lock(self) -> None:
         """Replace the lock, which a thread that a forked child lacks may be holding."""

@@ -12,10 +12,12 @@ from sharpel_gpu._input.local import LocalSource
 from sharpel_gpu._input.source import Header, Source
 from sharpel_gpu._input.sparse import SparseSource
 from sharpel_gpu._input.sparse_rows import SparseRows, is_sparse_table
-from sharpel_gpu._support.arrays import Array
+from sharpel_gpu._support.arrays import Array, is_host_float64
 
 
 def _source_of(given: Any, name: str) -> Source:
+    if is_host_float64(given) and given.ndim == 2:
+        return LocalSource(given, name, Header(given))
     header = None
     if is_dask_frame(given):
         from sharpel_gpu._input.dask_frame import DaskFrame

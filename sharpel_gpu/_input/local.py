@@ -17,6 +17,7 @@ from sharpel_gpu._support.arrays import (
     count_true,
     device_of,
     indices,
+    is_host_float64,
     map_arrays,
     move,
     namespace,
@@ -95,7 +96,9 @@ class LocalSource(Source):
             names=self.names,
             first_row=self._first_row,
         )
-        args = map_arrays(row_map.args, lambda array: move(array, rows, wide))
+        args = row_map.args
+        if not (row_map.is_host_float64 and is_host_float64(rows)):
+            args = map_arrays(args, lambda array: move(array, rows, wide))
 
         def for_rows(part: slice) -> tuple[Array]:
             mapped = row_map.function(xp.astype(rows[part, :], wide, copy=False), *args)

@@ -29,6 +29,7 @@ class RowMap(NamedTuple):
     least_batch: int = 1  # rows that pay for the work that each call does on `args`
     training_rows: int = 0  # of the model, if there is one
     fills: bool = False  # the result is the row itself, with its gaps filled
+    is_host_float64: bool = False  # true of all arrays in `args`
 
 
 class Data(ABC):

@@ -16,7 +16,7 @@ Namespace: TypeAlias = Any
 # Irrational, so that periodic data cannot line up with the points of `strata`.
 _JITTER = (1 + math.sqrt(5)) / 2
 
-_NO_ARRAYS = (float, int, type, np.generic, np.dtype)
+_NO_ARRAYS = (float, int, type(None), type, np.generic, np.dtype)
 _namespaces: dict[type, Namespace] = {}
 
 
@@ -39,6 +39,11 @@ def widest_float(array: Array) -> DType:
     xp = namespace(array)
     floats = xp.__array_namespace_info__().dtypes(device=device_of(array), kind="real floating")
     return xp.float64 if "float64" in floats else xp.float32
+
+
+def is_host_float64(array: Any) -> bool:
+    """Say whether an array is as the CPU computes with it. To ask more takes as long as a row does."""
+    return type(array) is np.ndarray and array.dtype == np.float64
 
 
 def epsilon(array: Array) -> float:
@@ -233,11 +238,10 @@ def map_arrays(value: Any, function: Callable[[Array], Array]) -> Any:
     """Apply `function` to each array in `value`, looking inside tuples and dataclasses."""
     if isinstance(value, np.ndarray):  # First, since one row's transform looks at dozens.
         return function(value)
-    if isinstance(value, tuple):
-        items = [map_arrays(item, function) for item in value]
-        return type(value)(*items) if hasattr(value, "_fields") else tuple(items)
-    if value is None or isinstance(value, _NO_ARRAYS):
+    if isinstance(value, _NO_ARRAYS):
         return value
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), [map_arrays(item, function) for item in value])
     if dataclasses.is_dataclass(value):
         changes = {name: map_arrays(each, function) for name, each in vars(value).items()}
         return cast(Any, type(value))(**changes)

@@ -1,8 +1,7 @@
 """Least-squares axes of a table, from sums over its blocks."""
 
-import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
 from sharpel_gpu._support.arrays import Array, arange, at_least, namespace, ones_where, or_one
@@ -22,6 +21,9 @@ _SPARE_DIRECTIONS = 10
 _FINE_PASSES, _ROUGH_TOLERANCE, _MOST_PASSES = 12, 1e-2, 50
 # A search that goes on from an earlier one is a step of an outer iteration, which refines it.
 _WARM_TOLERANCE = 0.1
+
+
+_Step: TypeAlias = tuple[Array, Callable[[], Array]]
 
 
 class Axes(NamedTuple):
@@ -60,7 +62,7 @@ def _scatter_along(block: Block, basis: Array) -> Arrays:
 
 
 @cellwise
-def squares_about(columns: Array, center: Array | float, weights: Array) -> Array:
+def squares_about(columns: Array, center: Array | float, weights: Array | float) -> Array:
     """Sum the weighted squares of (m, n) columns about their (m, 1) centres."""
     return namespace(columns).sum((columns - center) ** 2 * weights, axis=1)
 
@@ -70,10 +72,11 @@ def column_squares(block: Block) -> Arrays:
     return (squares_about(block.columns, 0.0, row_weights(block)),)
 
 
-def _iterated(along: Callable[[Array], Arrays], basis: Array, count: int, tolerance: float) -> Axes:
+def _iterated(along: Callable[[Array], _Step], basis: Array, count: int, tolerance: float) -> Axes:
     """Take steps of subspace iteration, until no wanted sum of squares gains `tolerance` of itself.
 
-    With the scatter matrix S, `along` turns an orthonormal basis B into B·S·Bᵀ and B·S.
+    With the scatter matrix S, `along` turns an orthonormal basis B into B·S·Bᵀ, and a function
+    that gives B·S, which the last step does not need.
     """
     xp, earlier = namespace(basis), 0.0
     for passes in range(1, _MOST_PASSES + 1):
@@ -86,7 +89,7 @@ def _iterated(along: Callable[[Array], Arrays], basis: Array, count: int, tolera
         if float(xp.max(wanted * (1 - tolerance) - earlier - 1e-13 * wanted[0])) <= 0:
             break
         earlier = wanted
-        basis = _orthonormal(turn @ image)
+        basis = _orthonormal(turn @ image())
     else:
         warn_not_converged("The search for the axes", "The last ones are rough: ask for fewer.")
     return found
@@ -108,9 +111,9 @@ def _of_scatter(
     if scatter.shape[0] <= max(_FEW_COLUMNS, 2 * width):
         return _diagonalised(scatter)
 
-    def along(basis: Array) -> Arrays:
+    def along(basis: Array) -> _Step:
         image = basis @ scatter
-        return image @ basis.T, image
+        return image @ basis.T, lambda: image
 
     if basis is None:
         basis = _largest_columns(namespace(scatter).linalg.diagonal(scatter), width)
@@ -129,8 +132,13 @@ def principal_axes(
     if has_small_scatter(table.n_rows, table.n_columns, width):
         return _of_scatter(table.sum(_scatter, *mapping)[0], count, width, tolerance)
     table = table.map(*mapping) if mapping else table
+
+    def along(basis: Array) -> _Step:
+        scatter, image = table.sum(_scatter_along, basis)
+        return scatter, lambda: image
+
     basis = _largest_columns(table.sum(column_squares)[0], width)
-    return _iterated(functools.partial(table.sum, _scatter_along), basis, count, tolerance)
+    return _iterated(along, basis, count, tolerance)
 
 
 def has_small_scatter(n_rows: int, n_columns: int, width: int) -> bool:
@@ -177,12 +185,12 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
         turn, squares = _diagonalised(scores @ scores.T)
         return Axes(turn @ basis, squares)
 
-    def along(basis: Array) -> Arrays:
+    def along(basis: Array) -> _Step:
         scores = basis @ offsets.T
-        return scores @ scores.T, scores @ offsets
+        return scores @ scores.T, lambda: scores @ offsets
 
     if basis is None:
-        basis = _largest_columns(xp.sum(offsets * offsets, axis=0), width)
+        basis = _largest_columns(squares_about(offsets.T, 0.0, 1.0), width)
     return _iterated(along, basis, count, tolerance)
 
 

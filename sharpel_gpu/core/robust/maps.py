@@ -94,14 +94,15 @@ def whitening(model: RobustModel) -> Array:
 @cellwise
 def _repaired_and_scaled(
     rows: Array, residuals: Array, expected: Array, center: Array, scale: Array
-) -> Array:
-    return (_repaired(rows, residuals, expected, CUTOFF) - center) / scale
+) -> Arrays:
+    scaled = (_repaired(rows, residuals, expected, CUTOFF) - center) / scale
+    return scaled, observed_in_rows(rows)
 
 
 def repaired_scores(rows: Array, cells: JudgedCells, model: Model) -> Array:
     """Project the repaired rows orthogonally; shape (n, k)."""
-    scaled = _repaired_and_scaled(rows, cells.residuals, cells.expected, model.center, model.scale)
-    return blank_if_empty(scaled @ model.components.T, rows)
+    scaled, observed = _repaired_and_scaled(rows, *cells[:2], model.center, model.scale)
+    return scaled @ model.components.T * (observed / observed)[:, None]
 
 
 def scores_of(rows: Array, model: RobustModel, units: Array | None) -> Array:

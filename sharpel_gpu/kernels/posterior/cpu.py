@@ -161,7 +161,7 @@ def _posterior(
     room: np.ndarray,
     listed: np.ndarray,
 ) -> None:
-    """Fill the arrays from `trusted` to `roots`. See `_padded` for `wide` and `narrow`."""
+    """Fill the arrays from `trusted` to `roots`. See `_pad` for `wide` and `narrow`."""
     n_columns, size, width, stride = rows.shape[1], factors.shape[1], wide.shape[1], narrow.shape[1]
     screen, figures = Screen(*settings), pointer(wide, 0)  # type: ignore[arg-type]
     model = PaddedModel(
@@ -203,18 +203,39 @@ def _posterior(
                 store_before(target, b, size, load(solution.roots, a * stride + b))
 
 
+@compiled
+def _pad(
+    center: np.ndarray,
+    unit: np.ndarray,
+    noise: np.ndarray,
+    loadings: np.ndarray,
+    cutoffs: np.ndarray,
+    wide: np.ndarray,
+    narrow: np.ndarray,
+) -> None:
+    """Stack the arrays of a `PaddedModel` on zeros: those of its width, and those of its stride."""
+    width, stride = wide.shape[1], narrow.shape[1]
+    for j in range(len(center)):
+        wide[_CENTER, j], wide[_SCALE, j] = center[j], unit[j] * noise[j]
+        wide[_PER_UNIT, j], wide[_PER_NOISE, j] = 1 / unit[j], 1 / noise[j]
+        wide[_PER_CUTOFF, j] = 1 / (cutoffs[j] * cutoffs[j])
+        for a in range(len(loadings)):
+            wide[_LOADINGS + a, j] = narrow[j, a] = loadings[a, j]
+    for a in range(stride):
+        narrow[width + stride + a, a] = 1.0
+
+
 def _padded(model: Whitened) -> tuple[np.ndarray, np.ndarray]:
-    """Stack the arrays of a `PaddedModel`: those of its width, and those of its stride."""
     size, n_columns = model.loadings.shape
     stride, width = size + -size % EIGHT, n_columns + -n_columns % EIGHT
-    wide = aligned_zeros((_LOADINGS + stride, width))
-    inverses = 1 / model.unit, 1 / model.noise, 1 / np.square(model.cutoffs)
-    wide[:_LOADINGS, :n_columns] = model.center, *inverses, model.unit * model.noise
-    loadings = wide[_LOADINGS:]
-    loadings[:size, :n_columns] = model.loadings
-    narrow = aligned_zeros((width + 2 * stride, stride))
-    narrow[:width], narrow[width : width + stride] = loadings.T, loadings @ loadings.T
-    narrow[width + stride :] = np.eye(stride)
+    rows = _LOADINGS + stride
+    room = aligned_zeros((rows * width + (width + 2 * stride) * stride,))
+    wide, narrow = (
+        room[: rows * width].reshape(rows, width),
+        room[rows * width :].reshape(-1, stride),
+    )
+    _pad(*map(frozen, model[:-1]), wide, narrow)
+    np.dot(wide[_LOADINGS:], narrow[:width], out=narrow[width : width + stride])
     return wide, narrow
 
 

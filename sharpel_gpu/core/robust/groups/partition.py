@@ -86,7 +86,7 @@ def _whitened(rows: Array, weights: Array) -> tuple[Array, Array]:
     size = min(size, SETTINGS.most_group_axes, directions.shape[0])
     spreads = xp.sqrt(squares[:size] / total)
     axes = directions[:size, :] / or_one(spreads + 1e-6 * spreads[0])[:, None]
-    return axes @ (rows - mean).T, axes
+    return axes @ rows.T - (axes @ mean)[:, None], axes
 
 
 @cellwise
@@ -116,9 +116,9 @@ def _centered(cells: Array, mean: Array, in_use: Array) -> Array:
     return zero_in_gaps(cells - mean) * in_use
 
 
-@cellwise
-def _asinh(values: Array) -> Array:
-    return namespace(values).asinh(values)
+def _is_constant(cells: Array, weights: Array) -> Array:
+    mean, variance = _moments(cells, weights)
+    return variance < 1e-20 * (1 + mean * mean)
 
 
 def _lone_columns(cells: Array, parts: Array, sides: tuple[Array, Array]) -> Array:
@@ -126,8 +126,7 @@ def _lone_columns(cells: Array, parts: Array, sides: tuple[Array, Array]) -> Arr
 
     A split that rests on those alone comes from a code, an indicator, gaps or a change of units.
     """
-    xp, exact = namespace(parts), _asinh(cells)
-    constant = xp.minimum(*(_moments(exact, side)[1] for side in sides)) < 1e-20
+    xp, constant = namespace(parts), _is_constant(cells, sides[0]) | _is_constant(cells, sides[1])
     one, other = (observed_in_columns(cells, side[:, None]) / xp.sum(side) for side in sides)
     lone = constant | (one > 2 * other) | (other > 2 * one)
     return lone | (parts >= xp.max(parts * ones_where(~lone, parts)))
