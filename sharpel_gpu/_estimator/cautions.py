@@ -36,7 +36,7 @@ def about_cells_alone() -> Iterator[None]:
 
 def _labels_where(mask: Array, names: Names) -> str:
     """Name the columns at which `mask` is true; empty if there are none."""
-    return column_labels(to_numpy(namespace(mask).nonzero(mask)[0]).tolist(), names)
+    return column_labels(np.flatnonzero(to_numpy(mask)).tolist(), names)
 
 
 def of_gaps(support: Support, names: Names, *, allow_empty: bool = False) -> None:

@@ -17,7 +17,13 @@ from sharpel_gpu._execution.compiling import compiling
 from sharpel_gpu._execution.costs import Job
 from sharpel_gpu._execution.gpus import gpu_problem
 from sharpel_gpu._execution.threads import default_thread_count, using_threads
-from sharpel_gpu._support.arrays import Array, cuda_tensor_gpu, map_arrays, to_numpy, upload
+from sharpel_gpu._support.arrays import (
+    Array,
+    all_to_numpy,
+    cuda_tensor_gpu,
+    to_numpy,
+    upload,
+)
 
 #: A private value of `device`: compute where the data is, however large it is.
 IN_PLACE = "in place"
@@ -199,7 +205,7 @@ def _run_on_gpu(work: Callable[[Array], Result], data: Array, job: Job, gpu: int
             if is_there:
                 result = _run(work, data, job, 1)
             else:
-                result = map_arrays(_run(work, upload(to_numpy(data)), job, 1), to_numpy)
+                result = all_to_numpy(_run(work, upload(to_numpy(data)), job, 1))
                 _release_pool(gpu)  # Other libraries cannot use what CuPy keeps for later.
         except Exception as error:
             if not gpus.is_out_of_memory(error):

@@ -42,7 +42,7 @@ def widest_float(array: Array) -> DType:
 
 
 def is_host_float64(array: Any) -> bool:
-    """Say whether an array is as the CPU computes with it. To ask more takes as long as a row does."""
+    """Say whether an array is as the CPU computes with it, and so needs no further checks."""
     return type(array) is np.ndarray and array.dtype == np.float64
 
 
@@ -179,6 +179,27 @@ def to_numpy(array: Array) -> np.ndarray:
     if array_api_compat.is_torch_array(array):
         return np.asarray(array.detach().cpu())
     return np.from_dlpack(array, device="cpu")
+
+
+def to_floats(*scalars: Array) -> list[float]:
+    """Read several scalars of one dtype, for one wait."""
+    if isinstance(scalars[0], np.ndarray | np.generic):
+        return list(map(float, scalars))
+    return list(to_numpy(namespace(scalars[0]).stack(scalars)).tolist())
+
+
+def all_to_numpy(value: Any) -> Any:
+    """Copy the arrays in a record to the host, for one wait with each dtype."""
+    by_dtype: dict[DType, list[Array]] = {}
+    map_arrays(value, lambda array: by_dtype.setdefault(array.dtype, []).append(array))
+    copies = {}
+    for arrays in by_dtype.values():
+        xp, sizes = namespace(arrays[0]), [math.prod(each.shape) for each in arrays]
+        flat = [xp.reshape(each, (-1,)) for each in arrays]
+        joined = to_numpy(xp.concat(flat) if len(flat) > 1 else flat[0])
+        for array, part in zip(arrays, np.split(joined, np.cumsum(sizes)[:-1]), strict=True):
+            copies[id(array)] = part.reshape(array.shape)
+    return map_arrays(value, lambda array: copies[id(array)])
 
 
 def upload(host: np.ndarray) -> Array:

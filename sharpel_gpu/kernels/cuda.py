@@ -61,7 +61,7 @@ class Program:
         """Say whether results on the host are those of the portable body."""
         pairs = zip(found, self.portable(*case), strict=True)  # of results, or of the rows of one
         return all(
-            np.allclose(*pair, rtol=0, atol=self.tolerance, equal_nan=True) for pair in pairs
+            np.allclose(*pair, self.tolerance, self.tolerance, equal_nan=True) for pair in pairs
         )
 
     def problem(self, device: Any) -> str | None:

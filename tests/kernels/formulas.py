@@ -22,7 +22,9 @@ def recorded_calls():
     apart = skewed + 50 * (np.arange(90) % 2)[:, None]
 
     def record(formula, *arguments):
-        calls.setdefault((formula, *map(np.isscalar, arguments)), (formula, arguments))
+        # What NumPy gives as a scalar is an array in other libraries.
+        given = tuple(np.asarray(x) if isinstance(x, np.generic) else x for x in arguments)
+        calls.setdefault((formula, *map(np.isscalar, given)), (formula, given))
         return formula(*arguments)
 
     with (

@@ -8,6 +8,7 @@ from sharpel_gpu._support.arrays import Array, arange, at_least, namespace, ones
 from sharpel_gpu._support.errors import warn_not_converged
 from sharpel_gpu.core.linalg.basis import completed
 from sharpel_gpu.core.linalg.rank import compressed
+from sharpel_gpu.core.stats.quantiles import divided
 from sharpel_gpu.kernels import cellwise
 
 # Up to this many columns, or twice the directions in a search, the scatter matrix is decomposed.
@@ -33,13 +34,23 @@ class Axes(NamedTuple):
     squares: Array  # (c,)
 
 
+_Decompose: TypeAlias = Callable[[Array], Axes]
+
+
 @cellwise
 def _roots(squares: Array) -> Array:
     return namespace(squares).sqrt(at_least(squares, 0.0))
 
 
+def _directly(scatter: Array) -> Axes:
+    """Decompose the scatter matrix of columns in like units."""
+    xp = namespace(scatter)
+    squares, vectors = xp.linalg.eigh(-scatter)
+    return Axes(vectors.T, at_least(-squares, 0.0))
+
+
 def _diagonalised(scatter: Array) -> Axes:
-    """Decompose a scatter matrix. Directly, one huge column would drown the small ones."""
+    """Decompose any scatter matrix. Directly, one huge column would drown the small ones."""
     xp = namespace(scatter)
     sizes = _roots(xp.linalg.diagonal(scatter))
     divisors = or_one(sizes)
@@ -72,7 +83,13 @@ def column_squares(block: Block) -> Arrays:
     return (squares_about(block.columns, 0.0, row_weights(block)),)
 
 
-def _iterated(along: Callable[[Array], _Step], basis: Array, count: int, tolerance: float) -> Axes:
+def _iterated(
+    along: Callable[[Array], _Step],
+    basis: Array,
+    count: int,
+    tolerance: float,
+    decompose: _Decompose,
+) -> Axes:
     """Take steps of subspace iteration, until no wanted sum of squares gains `tolerance` of itself.
 
     With the scatter matrix S, `along` turns an orthonormal basis B into B·S·Bᵀ, and a function
@@ -83,7 +100,7 @@ def _iterated(along: Callable[[Array], _Step], basis: Array, count: int, toleran
         if passes == _FINE_PASSES:
             tolerance = max(tolerance, _ROUGH_TOLERANCE)
         scatter, image = along(basis)
-        turn, squares = _diagonalised(scatter)
+        turn, squares = decompose(scatter)
         found = Axes(turn @ basis, squares)
         wanted = squares[: min(count, basis.shape[0])]
         if float(xp.max(wanted * (1 - tolerance) - earlier - 1e-13 * wanted[0])) <= 0:
@@ -106,10 +123,15 @@ def _largest_columns(squares: Array, width: int) -> Array:
 
 
 def _of_scatter(
-    scatter: Array, count: int, width: int, tolerance: float, basis: Array | None = None
+    scatter: Array,
+    count: int,
+    width: int,
+    tolerance: float,
+    decompose: _Decompose,
+    basis: Array | None = None,
 ) -> Axes:
     if scatter.shape[0] <= max(_FEW_COLUMNS, 2 * width):
-        return _diagonalised(scatter)
+        return decompose(scatter)
 
     def along(basis: Array) -> _Step:
         image = basis @ scatter
@@ -117,7 +139,7 @@ def _of_scatter(
 
     if basis is None:
         basis = _largest_columns(namespace(scatter).linalg.diagonal(scatter), width)
-    return _iterated(along, basis, count, tolerance)
+    return _iterated(along, basis, count, tolerance, decompose)
 
 
 def principal_axes(
@@ -130,7 +152,7 @@ def principal_axes(
     """
     width = min(count + max(spare, _SPARE_DIRECTIONS), table.n_rows, table.n_columns)
     if has_small_scatter(table.n_rows, table.n_columns, width):
-        return _of_scatter(table.sum(_scatter, *mapping)[0], count, width, tolerance)
+        return _of_scatter(table.sum(_scatter, *mapping)[0], count, width, tolerance, _diagonalised)
     table = table.map(*mapping) if mapping else table
 
     def along(basis: Array) -> _Step:
@@ -138,7 +160,7 @@ def principal_axes(
         return scatter, lambda: image
 
     basis = _largest_columns(table.sum(column_squares)[0], width)
-    return _iterated(along, basis, count, tolerance)
+    return _iterated(along, basis, count, tolerance, _diagonalised)
 
 
 def has_small_scatter(n_rows: int, n_columns: int, width: int) -> bool:
@@ -158,17 +180,21 @@ def weighted_offsets(rows: Array, weights: Array, per_unit: Array | float = 1.0)
     The offsets of each column are multiplied by its entry of `per_unit` too.
     """
     xp = namespace(rows)
-    mean = weights @ rows / or_one(xp.sum(weights))
+    mean = divided(weights @ rows, xp.sum(weights))
     return mean, _weighted_offsets(rows, mean, per_unit, xp.sqrt(weights)[:, None])
 
 
-def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
+def rough_axes(
+    offsets: Array, count: int, near: Array | None = None, *, are_alike: bool = True
+) -> Axes:
     """Find `count` axes of (n, m) `weighted_offsets`, and some after them.
 
-    A search starts from any directions that are `near`, and then has as many as those.
+    A search starts from any directions that are `near`, and then has as many as those. Columns
+    `are_alike` if their sizes differ by less than about a million.
     """
-    xp, (n_rows, n_columns) = namespace(offsets), offsets.shape
+    n_rows, n_columns = offsets.shape
     width = min(count + _SPARE_DIRECTIONS, n_rows, n_columns)
+    decompose = _directly if are_alike else _diagonalised
     is_direct = n_columns <= max(_FEW_COLUMNS, 2 * width)
     basis = (
         None if near is None or is_direct else _orthonormal(near[: min(width, near.shape[0]), :])
@@ -176,13 +202,13 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
     tolerance = _ROUGH_TOLERANCE if near is None else _WARM_TOLERANCE
     # A search that starts near its end takes about a quarter of the passes.
     if has_small_scatter(n_rows, n_columns, width if basis is None else width // 4):
-        return _of_scatter(offsets.T @ offsets, count, width, tolerance, basis)
+        return _of_scatter(offsets.T @ offsets, count, width, tolerance, decompose, basis)
     if basis is None and n_rows <= min(n_columns, _COLUMNS_A_DIRECTION * width):
         # Few rows have a small scatter matrix of their own, whose axes weigh them into ours.
-        of_rows = _of_scatter(offsets @ offsets.T, count, width, _ROUGH_TOLERANCE).directions
+        of_rows = _of_scatter(offsets @ offsets.T, count, width, tolerance, decompose).directions
         basis = _orthonormal(of_rows[:width, :] @ offsets)
         scores = basis @ offsets.T
-        turn, squares = _diagonalised(scores @ scores.T)
+        turn, squares = decompose(scores @ scores.T)
         return Axes(turn @ basis, squares)
 
     def along(basis: Array) -> _Step:
@@ -191,13 +217,15 @@ def rough_axes(offsets: Array, count: int, near: Array | None = None) -> Axes:
 
     if basis is None:
         basis = _largest_columns(squares_about(offsets.T, 0.0, 1.0), width)
-    return _iterated(along, basis, count, tolerance)
+    return _iterated(along, basis, count, tolerance, decompose)
 
 
-def axes_of(rows: Array, weights: Array, count: int) -> tuple[Array, Axes]:
+def axes_of(
+    rows: Array, weights: Array, count: int, *, are_alike: bool = True
+) -> tuple[Array, Axes]:
     """Return the mean of (n, m) rows in memory, and rough axes about it."""
     mean, offsets = weighted_offsets(rows, weights)
-    return mean, rough_axes(offsets, count)
+    return mean, rough_axes(offsets, count, are_alike=are_alike)
 
 
 def _scatter_factor(block: Block, mean: Array) -> Arrays:

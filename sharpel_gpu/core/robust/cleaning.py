@@ -112,7 +112,10 @@ def clean(
     sample = _cleaned_cells(drawn.rows, posterior.trusted, predictions, origin, fit.model.unit, 1.0)
     staying = within.stays(groups, group)
     counted = drawn.counted * staying * (1.0 if membership is None else membership.has_others)
-    limits = row_outliers.row_limits(posterior, statistics, counted, fit.kept, grouped=fit.grouped)
+    worth = drawn.worth if membership is None else float(namespace(counted).sum(counted))
+    limits = row_outliers.row_limits(
+        posterior, statistics, counted, worth, fit.kept, grouped=fit.grouped
+    )
     kept = row_outliers.is_regular(statistics, limits) * staying
     if not float(kept @ drawn.counted):
         raise ValueError(

@@ -42,7 +42,8 @@ def first_iterate(
     rough = m_step.model_of(regression, noise, math.inf)
     posterior = posterior_of(sample.cells, rough, trusted, steps=0)
     noise = noise * m_step.residual_scales(sample, posterior.residuals, kept)
-    return Iterate(m_step.floored(sample, kept, regression, noise), posterior.trusted, kept)
+    model = m_step.floored(sample, float(sample.weights @ kept), regression, noise)
+    return Iterate(model, posterior.trusted, kept)
 
 
 def e_step(sample: StandardSample, iterate: Iterate) -> Posterior:
@@ -55,19 +56,21 @@ def e_step(sample: StandardSample, iterate: Iterate) -> Posterior:
 
 def _rows_to_keep(
     sample: StandardSample, iterate: Iterate, posterior: Posterior, share: float | None
-) -> Array:
+) -> tuple[Array, float]:
+    """Return ones for those rows, and their weight."""
     statistics, weights = row_outliers.row_statistics(posterior, sample.cells), sample.weights
     limits = row_outliers.row_limits(
-        posterior, statistics, weights, iterate.kept, grouped=iterate.grouped
+        posterior, statistics, weights, sample.worth, iterate.kept, grouped=iterate.grouped
     )
     least = min(0.5 + (posterior.factors.shape[1] + 1) / sample.worth, SETTINGS.most_forced_share)
     if share is None:
         kept = row_outliers.is_regular(statistics, limits)
-        if float(kept @ weights) >= least * sample.worth:
-            return kept
+        if (n_rows := float(kept @ weights)) >= least * sample.worth:
+            return kept, n_rows
     extreme = 1 - row_outliers.is_central(posterior.factors, limits)
     losses = row_outliers.wilson_hilferty(statistics, limits.least_spread)[0, :] + 1e3 * extreme
-    return best_share(losses, weights, max(share or 0.0, least))
+    kept = best_share(losses, weights, max(share or 0.0, least))
+    return kept, float(kept @ weights)
 
 
 def advanced(
@@ -78,7 +81,7 @@ def advanced(
     Also returns the noise that was measured, before any floor; shape (m,).
     """
     xp, noise, posterior = namespace(sample.weights), iterate.model.noise, e_step(sample, iterate)
-    kept = _rows_to_keep(sample, iterate, posterior, share)
+    kept, n_rows = _rows_to_keep(sample, iterate, posterior, share)
     scales = m_step.residual_scales(sample, posterior.residuals, kept)
     regression = m_step.regressed(
         sample.cells,
@@ -88,7 +91,7 @@ def advanced(
         covariances_of(posterior),
         noise,
     )
-    model = m_step.floored(sample, kept, regression, noise * scales)
+    model = m_step.floored(sample, n_rows, regression, noise * scales)
     return iterate._replace(model=model, trusted=posterior.trusted, kept=kept), noise * scales
 
 

@@ -1,10 +1,9 @@
 """The whole robust fit: find groups, fit cells and factors, clean, and take ordinary PCA."""
 
 import math
-import operator
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sharpel_gpu._execution.batches import by_rows
 from sharpel_gpu._execution.table import Arrays
@@ -66,9 +65,12 @@ def _cells_and_factors(
         cells = fit_cells(drawn, membership)
         centers = cells.model.raw.factors.center + cells.model.raw.offsets
         return cells, *within.fit_within_groups(problem, drawn, membership, centers, n_factors)
-    fits = partial(fit_cells, drawn, None), partial(fit_factors, problem, drawn, n_factors)
+    fits: list[Callable[[], Any]] = [
+        partial(fit_cells, drawn, None),
+        partial(fit_factors, problem, drawn, n_factors),
+    ]
     at_once = 2 if math.prod(drawn.rows.shape) <= _MOST_CELLS_SIDE_BY_SIDE else 1
-    cells, fit = parallel_map(operator.call, fits, at_once)
+    cells, fit = parallel_map(lambda fit: fit(), fits, at_once)
     return cells, fit, None
 
 

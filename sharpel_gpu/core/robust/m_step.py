@@ -11,10 +11,12 @@ The factors are then made standard again, which is the parameter expansion of Li
 
 from typing import NamedTuple
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import (
     Array,
     at_least,
     device_of,
+    epsilon,
     indices,
     namespace,
     ones_where,
@@ -26,7 +28,7 @@ from sharpel_gpu.core.model import FactorModel
 from sharpel_gpu.core.robust.e_step import prediction_errors
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.standardize import StandardSample
-from sharpel_gpu.core.stats.quantiles import scales, sizes_among
+from sharpel_gpu.core.stats.quantiles import divided, scales, sizes_among
 from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
 
@@ -36,7 +38,7 @@ class Regression(NamedTuple):
 
     intercepts: Array  # (m,)
     loadings: Array  # (q, m)
-    thin: Array  # (m,) bool: too few cells for loadings
+    has_enough: Array  # (m,): ones for the columns that have the cells for loadings
 
 
 def pair_products(vectors: Array) -> Array:
@@ -70,6 +72,12 @@ def _weighted_cells(cells: Array, cell_weights: Array) -> Array:
     return zero_in_gaps(cells) * cell_weights
 
 
+@cellwise
+def _ridge_and_support(counts: Array, noise: Array, total: Array, least: int) -> Arrays:
+    has_enough = (counts >= least) | (counts >= or_one(total) / 2)
+    return noise * noise + 1e-13 * counts, ones_where(has_enough, noise)
+
+
 def regressed(
     cells: Array,
     cell_weights: Array,
@@ -79,8 +87,7 @@ def regressed(
     noise: Array,
 ) -> Regression:
     """Regress (n, m) cells on factors of shape (n, q), which have (n, q·q) covariances or none."""
-    xp, size = namespace(noise), factors.shape[1]
-    factors, total = transposed(factors), or_one(xp.sum(weights))
+    xp, size, factors = namespace(noise), factors.shape[1], transposed(factors)
     identity = xp.eye(size, dtype=noise.dtype, device=device_of(noise))
     moments = pair_products(factors)
     moments = moments if covariances is None else moments + covariances.T
@@ -89,24 +96,26 @@ def regressed(
     # With a factor that is always one, each table is read once.
     terms = [xp.ones_like(factors[:1, :]), factors, xp.take(moments, triangle, axis=0)]
     terms = xp.concat(terms) * weights
-    sums = terms @ cell_weights
+    sums, totals = terms @ cell_weights, xp.sum(terms, axis=1)
     products = terms[: size + 1, :] @ _weighted_cells(cells, cell_weights)
-    counts, divisors = sums[0, :], or_one(sums[0, :])
-    factor_means, means = sums[1 : size + 1, :] / divisors, products[0, :] / divisors
+    counts, factor_means = sums[0, :], sums[1 : size + 1, :] / or_one(sums[0, :])
     scatter = xp.take(sums[size + 1 :, :], square, axis=0) - pair_products(factor_means) * counts
-    scatter = scatter + xp.reshape(identity, (-1, 1)) * (noise * noise + 1e-13 * counts)
-    crossed = products[1:, :] - factor_means * products[0, :]
-    thin = (counts < size + SETTINGS.spare_cells) & (counts < total / 2)
+    ridge, has_enough = _ridge_and_support(counts, noise, totals[0], size + SETTINGS.spare_cells)
+    scatter = scatter + xp.reshape(identity, (-1, 1)) * ridge
+    crossed = (products[1:, :] - factor_means * products[0, :]) * has_enough
     solved = xp.linalg.solve(xp.reshape(scatter.T, (-1, size, size)), crossed.T[:, :, None])
-    loadings = solved[:, :, 0].T * ones_where(~thin, noise)
+    loadings = solved[:, :, 0].T
 
-    mean = factors @ weights / total
-    intercepts = means + xp.sum((mean[:, None] - factor_means) * loadings, axis=0)
-    covariance = xp.reshape(moments @ weights, (size, size)) / total - mean[:, None] * mean
-    variances, axes = xp.linalg.eigh(covariance)
-    loadings = (axes * xp.sqrt(at_least(variances, 0.0))).T @ loadings
+    overall = divided(totals, totals[0])
+    mean, second = overall[1 : size + 1], xp.take(overall[size + 1 :], square)
+    shifts = xp.sum((mean[:, None] - factor_means) * loadings, axis=0)
+    # The margin keeps the covariance definite where the factors span less than they could.
+    second = xp.reshape(second, (size, size))
+    margin = identity * (second * (64 * size * epsilon(noise)) + 1e-30)
+    loadings = xp.linalg.cholesky(second - mean[:, None] * mean + margin).T @ loadings
     # Principal axes, since rows are called extreme by their distance along each.
-    return Regression(intercepts, xp.linalg.eigh(loadings @ loadings.T)[1].T @ loadings, thin)
+    loadings = xp.linalg.eigh(loadings @ loadings.T)[1].T @ loadings
+    return Regression(divided(products[0, :], counts) + shifts, loadings, has_enough)
 
 
 @cellwise
@@ -144,11 +153,11 @@ def model_of(regression: Regression, noise: Array, n_rows: float) -> FactorModel
 
 
 def floored(
-    sample: StandardSample, kept: Array, regression: Regression, noise: Array
+    sample: StandardSample, n_rows: float, regression: Regression, noise: Array
 ) -> FactorModel:
-    """Return the model of a regression, with the floors under its noise."""
+    """Return the model of a regression on so many rows, with the floors under its noise."""
     xp = namespace(noise)
-    noise = xp.maximum(xp.maximum(noise, sample.least_noise), ones_where(regression.thin, noise))
-    model = model_of(regression, noise, max(float(sample.weights @ kept), 1.0))
+    noise = xp.maximum(xp.maximum(noise, sample.least_noise), 1 - regression.has_enough)
+    model = model_of(regression, noise, max(n_rows, 1.0))
     least = SETTINGS.least_own_share**0.5 * prediction_errors(model)
     return model._replace(noise=xp.maximum(noise, least))

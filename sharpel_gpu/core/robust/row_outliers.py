@@ -24,7 +24,7 @@ from sharpel_gpu.core.gaps import ones_if_observed
 from sharpel_gpu.core.robust.settings import SETTINGS
 from sharpel_gpu.core.robust.two_means import split_direction
 from sharpel_gpu.core.stats.columns import MAD_TO_SIGMA
-from sharpel_gpu.core.stats.quantiles import medians, quantiles, widening
+from sharpel_gpu.core.stats.quantiles import divided, medians, quantiles, widening
 from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.posterior.records import Posterior
 
@@ -115,15 +115,26 @@ def _variance_inflation(posterior: Posterior, statistics: RowStatistics, weights
     return _least_spread(mad, xp.sum(weights), *sizes, SETTINGS.row_cutoff)
 
 
+@cellwise
+def _score_limits(center: Array, negated_quartile: Array, cutoff: float) -> Array:
+    return at_least(center + cutoff * (center + negated_quartile) * MAD_TO_SIGMA, cutoff)
+
+
+@cellwise
+def _factor_scales(mad: Array, inner: Array, reach: float, wider: float, least: float) -> Array:
+    return at_least(namespace(mad).maximum(mad * MAD_TO_SIGMA, inner / reach) * wider, least)
+
+
 def row_limits(
     posterior: Posterior,
     statistics: RowStatistics,
     weights: Array,
+    worth: float,
     kept: Array,
     *,
     grouped: bool = False,
 ) -> RowLimits:
-    """Set limits from a sample, by the rows that were kept so far.
+    """Set limits from a sample whose weights add up to `worth`, by the rows that were kept so far.
 
     If the rows are `grouped`, a MAD may see one group alone, so the factors keep their unit scale.
     """
@@ -131,29 +142,25 @@ def row_limits(
     least_spread = _variance_inflation(posterior, statistics, counted)
     scores = wilson_hilferty(statistics, least_spread)
     # From the lower half alone, since outliers among the kept rows widen the upper one.
-    center = medians(scores, counted)
-    scale = (center + quantiles(-scores, counted, 0.75)) * MAD_TO_SIGMA
+    lower_half = medians(scores, counted), quantiles(-scores, counted, 0.75)
     observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
     usual_share = medians(_failed_shares(observed, trusted)[None, :], counted)[0]
 
-    centered = factors - counted @ factors / or_one(xp.sum(counted))
+    centered = factors - divided(counted @ factors, xp.sum(counted))
     split = split_direction((centered * kept[:, None]).T, counted)
     along = _with_split(factors, split)
     middle = medians(along, weights)
     deviations = xp.abs(along - middle[:, None])
-    spread = xp.maximum(
-        medians(deviations, weights) * MAD_TO_SIGMA,
-        quantiles(deviations, weights, SETTINGS.inner_share) / SETTINGS.inner_reach,
+    scale = _factor_scales(
+        medians(deviations, weights),
+        quantiles(deviations, weights, SETTINGS.inner_share),
+        SETTINGS.inner_reach,
+        widening(worth, 0, SETTINGS.screen.cutoff),
+        1.0 if grouped else SETTINGS.least_factor_scale,
     )
-    wider = widening(float(xp.sum(weights)), 0, SETTINGS.screen.cutoff)
-    return RowLimits(
-        least_spread,
-        at_least(center + SETTINGS.row_cutoff * scale, SETTINGS.row_cutoff),
-        at_least(SETTINGS.times_usual_share * usual_share, SETTINGS.failed_share),
-        split,
-        middle,
-        at_least(spread * wider, 1.0 if grouped else SETTINGS.least_factor_scale),
-    )
+    failed_share = at_least(SETTINGS.times_usual_share * usual_share, SETTINGS.failed_share)
+    score_limits = _score_limits(*lower_half, SETTINGS.row_cutoff)
+    return RowLimits(least_spread, score_limits, failed_share, split, middle, scale)
 
 
 @cellwise
@@ -161,23 +168,31 @@ def _standard_squares(values: Array, center: Array, scale: Array) -> Array:
     return ((values - center) / scale) ** 2
 
 
+@cellwise
+def _within_both(together: Array, alone: Array, most_together: float, most_alone: float) -> Array:
+    return ones_where(~((together > most_together) | (alone > most_alone)), together)
+
+
 def is_central(factors: Array, limits: RowLimits) -> Array:
     """Mark with ones the rows whose (n, q) factors are not extreme: together, alone or split."""
-    xp, times = namespace(factors), SETTINGS.extreme_cutoffs
-    along = _with_split(factors, limits.split)
+    xp, along = namespace(factors), _with_split(factors, limits.split)
     squares = _standard_squares(along, limits.center[:, None], limits.scale[:, None])
-    together = xp.sum(squares[:-1, :], axis=0) > (times * score_cutoff(factors.shape[1])) ** 2
-    alone = xp.max(squares, axis=0) > (times * score_cutoff(1)) ** 2
-    return ones_where(~(together | alone), factors)
+    most = ((SETTINGS.extreme_cutoffs * score_cutoff(each)) ** 2 for each in (factors.shape[1], 1))
+    return _within_both(xp.sum(squares[:-1, :], axis=0), xp.max(squares, axis=0), *most)
+
+
+@cellwise
+def _has_few_failed(observed: Array, trusted: Array, most_share: Array) -> Array:
+    return ((observed - trusted < 2) | (_failed_shares(observed, trusted) < most_share)) & (
+        trusted > 0
+    )
 
 
 def is_regular(statistics: RowStatistics, limits: RowLimits) -> Array:
     """Mark with ones the rows to keep."""
-    scores = wilson_hilferty(statistics, limits.least_spread)
-    observed, trusted = statistics.counts[0, :], statistics.counts[1, :]
-    fits = (scores[0, :] <= limits.scores[0]) & (scores[1, :] <= limits.scores[1])
-    few_failed = (observed - trusted < 2) | (
-        _failed_shares(observed, trusted) < limits.failed_share
+    fits = wilson_hilferty(statistics, limits.least_spread) <= limits.scores[:, None]
+    few_failed = _has_few_failed(
+        statistics.counts[0, :], statistics.counts[1, :], limits.failed_share
     )
     central = is_central(statistics.factors, limits)
-    return ones_where(fits & few_failed & (trusted > 0), scores) * central
+    return ones_where(fits[0, :] & fits[1, :] & few_failed, central) * central

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sharpel_gpu._support.arrays import Array, namespace, ones_where, or_one
 from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.stats.quantiles import divided
 from sharpel_gpu.kernels import cellwise
 
 
@@ -26,28 +27,46 @@ def _beyond(along: Array, border: Array | float) -> Array:
 
 
 @cellwise
-def _beyond_the_middle(along: Array, size: Array, share: Array) -> Array:
-    """Mark the rows past the midpoint of the sides' means, size / share and −size / (1 − share)."""
-    return _beyond(along / or_one(size), size * (0.5 - share) / or_one(share * (1 - share)))
+def _beyond_the_middle(along: Array, square: Array, share: Array) -> Array:
+    """Mark the rows past the midpoint of the sides' means, s / share and −s / (1 − share).
+
+    `square` is s², and `along` is s times a row's score in their direction.
+    """
+    return _beyond(along, square * (0.5 - share) / or_one(share * (1 - share)))
+
+
+@cellwise
+def _between(square: Array, share: Array) -> Array:
+    return square / or_one(share * (1 - share))
 
 
 def two_means(scores: Array, weights: Array) -> Splits:
     """Take a few steps from every start."""
-    xp, shares = namespace(scores), weights / or_one(namespace(scores).sum(weights))
+    xp, shares = namespace(scores), divided(weights, namespace(scores).sum(weights))
     sides = _beyond(xp.concat([scores, -scores]), SETTINGS.first_split)
-    weighted = (scores * shares).T
+    terms = xp.concat([shares[None, :], scores * shares]).T
     for _ in range(SETTINGS.split_steps):
-        share, sums = sides @ shares, sides @ weighted
-        size = xp.sqrt(xp.sum(sums * sums, axis=1, keepdims=True))
-        sides = _beyond_the_middle(sums @ scores, size, share[:, None])
-    between = size[:, 0] ** 2 / or_one(share * (1 - share))
-    return Splits(sums / or_one(size), sides, share, between)
+        totals = sides @ terms
+        share, sums = totals[:, 0], totals[:, 1:]
+        square = xp.linalg.diagonal(sums @ sums.T)
+        sides = _beyond_the_middle(sums @ scores, square[:, None], share[:, None])
+    return Splits(sums / xp.sqrt(or_one(square))[:, None], sides, share, _between(square, share))
+
+
+@cellwise
+def _of_minorities(between: Array, shares: Array, most: float) -> Array:
+    return between * ones_where(shares <= most, between)
+
+
+@cellwise
+def _nearly(values: Array, largest: Array) -> Array:
+    return ones_where(values >= largest * (1 - 1e-9), values)
 
 
 def split_direction(scores: Array, weights: Array) -> Array:
     """Return the direction in which a minority of the rows stands most clearly apart."""
     xp, splits = namespace(scores), two_means(scores, weights)
-    between = splits.between * ones_where(splits.shares <= SETTINGS.most_minority, scores)
+    between = _of_minorities(splits.between, splits.shares, SETTINGS.most_minority)
     # Several starts end alike, and then rounding must not choose among them.
-    best = ones_where(between >= xp.max(between) * (1 - 1e-9), between)
-    return best @ splits.directions / or_one(xp.sum(best))
+    best = _nearly(between, xp.max(between))
+    return divided(best @ splits.directions, xp.sum(best))

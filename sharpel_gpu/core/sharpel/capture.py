@@ -112,7 +112,7 @@ def find_capture(fit: Fit, draw: Callable[[int], Arrays]) -> Capture | None:
     rows = winsorized_rows(within(rows / xp.max(scale), 1e100), weights)
     # With all m components any subspace holds them, so only their order can be wrong.
     size = count if count < n_columns else min(suspects[0] + 1, n_columns - 1)
-    axes = axes_of(rows, weights, size)[1].directions
+    axes = axes_of(rows, weights, size, are_alike=False)[1].directions
     cosines = to_numpy(lengths(axes[: min(size, axes.shape[0]), :] @ components.T))
     for index in (index for index in suspects if cosines[index] < _LEAST_COSINE):
         found, share = _named(fit, index), float(far[index]) / total

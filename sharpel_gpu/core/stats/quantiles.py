@@ -25,6 +25,12 @@ _QUANTILE, _NORMAL_QUANTILE = 0.65, 0.9345892910734802
 _REACH, _VARIANCE_IN_REACH = 3.0, 0.9733369246625415
 
 
+@kernels.cellwise
+def divided(parts: Array, whole: Array) -> Array:
+    """Divide, where a whole of zero has parts of zero."""
+    return parts / or_one(whole)
+
+
 def _both_quantiles(values: Array, weights: Array, share: float) -> Arrays:
     slack = tie_slack(values.shape[1], epsilon(weights))
     return kernels.weighted_quantiles(values, weights, share, slack)
@@ -50,11 +56,15 @@ def quantiles(values: Array, weights: Array, share: float) -> Array:
     return _both_quantiles(values, weights, share)[1]
 
 
+@kernels.cellwise
+def _up_to(losses: Array, limit: Array) -> Array:
+    # Rows that tie but for rounding go together, whatever their order.
+    return ones_where(losses <= limit + 1e-9 * abs(limit), losses)
+
+
 def best_share(losses: Array, weights: Array, share: float) -> Array:
     """Mark with ones the rows of least loss that make up `share`, over a half, of the weight."""
-    xp, limit = namespace(losses), quantiles(losses[None, :], weights, share)
-    # Rows that tie but for rounding go together, whatever their order.
-    return ones_where(losses <= limit + 1e-9 * xp.abs(limit), losses)
+    return _up_to(losses, quantiles(losses[None, :], weights, share))
 
 
 @kernels.cellwise
@@ -84,7 +94,8 @@ def scales(sizes: Array, weights: Array) -> Array:
     This is the root mean square of those that are not far out: far steadier than a MAD.
     """
     quantile = quantiles(sizes, weights, _QUANTILE)
-    return _root_mean_squares(*_near_squares(sizes, quantile[:, None], weights), quantile)
+    squares, near = _near_squares(sizes, quantile[:, None], weights)
+    return _root_mean_squares(squares, near, quantile)
 
 
 def location_and_scale(values: Array, weights: Array) -> Arrays:

@@ -10,7 +10,6 @@ from sharpel_gpu._execution.table import LocalTable
 from sharpel_gpu.core.model import FactorModel
 from sharpel_gpu.core.robust.sample import FitProblem, draw_rows
 from sharpel_gpu.core.robust.settings import SETTINGS
-from sharpel_gpu.core.robust.standardize import units_of
 
 EPSILON = np.finfo(float).eps
 
@@ -22,13 +21,8 @@ def drawn_from(X):
     return draw_rows(FitProblem(LocalTable.from_rows(X, None), draw, EPSILON, False, lambda: None))
 
 
-def units_for(drawn):
-    return units_of(drawn.summary, EPSILON, comparable=False)
-
-
 def standard_sample(X):
-    drawn = drawn_from(X)
-    return drawn.in_units(units_for(drawn))
+    return drawn_from(X).standardized()
 
 
 def factor_model(rng, q, m):

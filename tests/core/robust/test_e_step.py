@@ -12,7 +12,7 @@ def test_it_is_the_gaussian_conditional_on_the_trusted_cells(rng):
     model = factor_model(rng, 3, 9)
     rows, covariance = rows_from(model, rng, 6), covariance_of(model)
     rows[0, 2], rows[1, [0, 5]] = 40, np.nan
-    found = posterior_of(rows, model)
+    found = posterior_of(rows, model, has_roots=True)
     assert not found.trusted[0, 2]
     for i, row in enumerate(rows):
         trusted = np.flatnonzero(found.trusted[i])

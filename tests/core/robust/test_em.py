@@ -13,7 +13,7 @@ from tests.core.robust.samples import covariance_of, factor_model, rows_from, st
 def test_on_clean_rows_it_reaches_the_maximum_likelihood_fit(rng):
     sample = standard_sample(rows_from(factor_model(rng, 2, 10), rng, 1500))
     found = em.settled(sample, best_start(sample, 2), lambda: None)
-    expected = FactorAnalysis(2, svd_method="lapack").fit(sample.values)
+    expected = FactorAnalysis(2, svd_method="lapack").fit(sample.cells)
     assert found.converged
     np.testing.assert_allclose(covariance_of(found.model), expected.get_covariance(), atol=0.08)
     np.testing.assert_allclose(found.model.noise**2, expected.noise_variance_, rtol=0.2)

@@ -21,8 +21,8 @@ def test_noisy_and_extreme_rows_go_and_rows_with_one_wrong_cell_stay(rng):
     rows[10:20] += 12 * model.loadings[0]
     rows[20:30, 4] = 500
     posterior, ones = posterior_of(rows, model), np.ones(400)
-    statistics = row_outliers.row_statistics(posterior, np.ones_like(rows))
-    limits = row_outliers.row_limits(posterior, statistics, ones, ones)
+    statistics = row_outliers.row_statistics(posterior, rows)
+    limits = row_outliers.row_limits(posterior, statistics, ones, 400, ones)
     regular = row_outliers.is_regular(statistics, limits)
     assert not regular[:20].any()
     assert regular[20:30].all()

@@ -6,33 +6,47 @@ residuals fall into two heaps, and a change of units also changes the spread.
 
 import math
 
+from sharpel_gpu._execution.table import Arrays
 from sharpel_gpu._support.arrays import Array, namespace, ones_where, or_one
 from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.core.stats.quantiles import divided
+from sharpel_gpu.kernels import cellwise
 
 
-def _moments(values: Array, weights: Array) -> tuple[Array, Array]:
-    xp = namespace(values)
-    total = or_one(xp.sum(weights, axis=0))
-    mean = xp.sum(weights * values, axis=0) / total
-    return mean, xp.sqrt(xp.sum(weights * (values - mean) ** 2, axis=0) / total)
+@cellwise
+def _sums(values: Array, weights: Array) -> Arrays:
+    return tuple(namespace(values).sum(each, axis=0) for each in (weights * values, weights))
+
+
+@cellwise
+def _split(residuals: Array, border: Array, weights: Array) -> Arrays:
+    upper = weights * ones_where(residuals > border, weights)
+    return upper, weights - upper
+
+
+def _means(values: Array, weights: Array) -> Array:
+    return divided(*_sums(values, weights))
+
+
+def _spreads(values: Array, weights: Array) -> Array:
+    return namespace(values).sqrt(_means((values - _means(values, weights)) ** 2, weights))
 
 
 def in_mixed_units(values: Array, residuals: Array, weights: Array) -> Array:
     """Mark such columns, by two-means on their residuals. All arrays have shape (n, m)."""
-    xp, border = namespace(values), _moments(residuals, weights)[0]
+    xp, border = namespace(values), _means(residuals, weights)
     for _ in range(3):
-        upper = weights * ones_where(residuals > border, weights)
-        sides = upper, weights - upper
-        (high, high_spread), (low, low_spread) = (_moments(residuals, side) for side in sides)
+        sides = _split(residuals, border, weights)
+        high, low = (_means(residuals, side) for side in sides)
         border = (high + low) / 2
     fewer = xp.minimum(*(xp.sum(side, axis=0) for side in sides))
-    spreads = xp.stack([_moments(values, side)[1] for side in sides])
-    smaller, larger = xp.min(spreads, axis=0), xp.max(spreads, axis=0)
     chance = math.sqrt(2 * math.log(values.shape[1])) / xp.sqrt(or_one(fewer))
-    return (
+    widths = _spreads(residuals, sides[0]) + _spreads(residuals, sides[1])
+    are_apart = (
         (fewer > SETTINGS.least_unit_share * xp.sum(weights, axis=0))
         & (fewer >= SETTINGS.least_unit_rows)
-        & (high - low > (SETTINGS.units_apart + 2 * chance) * (high_spread + low_spread))
-        & (larger > SETTINGS.unit_ratio * smaller)
-        & (smaller > 1e-6 * larger)
+        & (high - low > (SETTINGS.units_apart + 2 * chance) * widths)
     )
+    spreads = xp.stack([_spreads(values, side) for side in sides])
+    smaller, larger = xp.min(spreads, axis=0), xp.max(spreads, axis=0)
+    return are_apart & (larger > SETTINGS.unit_ratio * smaller) & (smaller > 1e-6 * larger)

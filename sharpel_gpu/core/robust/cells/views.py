@@ -167,9 +167,9 @@ def _measured_errors(squares: Array, precisions: Array, modelled: Array) -> Arra
 def _completed(sample: StandardSample, found: Posterior, modelled: Array) -> Completed:
     """Complete a sample by a posterior, whose model has these errors of prediction."""
     cells, weights = sample.cells, sample.weights[:, None]
-    errors = _measured_errors(*_squared_errors(cells, *found[:3], weights), modelled)
+    squares, precisions = _squared_errors(cells, *found[:3], weights)
     rows, trusted = _with_predictions(cells, found.trusted, found.predictions, weights)
-    return Completed(rows, errors, trusted)
+    return Completed(rows, _measured_errors(squares, precisions, modelled), trusted)
 
 
 def _least_iterations(sample: StandardSample) -> float:

@@ -7,12 +7,12 @@ from sharpel_gpu.core.robust.cells.codes import find_codes
 from sharpel_gpu.core.robust.cells.views import fit_view
 from sharpel_gpu.core.robust.cells.warps import choose_warps, unwarped, warped
 from sharpel_gpu.core.robust.e_step import posterior_of
-from tests.core.robust.samples import drawn_from, planted, standard_sample, units_for
+from tests.core.robust.samples import drawn_from, planted, standard_sample
 
 
 def view_of(X):
     drawn = drawn_from(X)
-    return fit_view(drawn, units_for(drawn), None, has_tails=False)
+    return fit_view(drawn, None, has_tails=False)
 
 
 def test_a_view_of_a_narrow_table_predicts_as_least_squares_does(rng):
@@ -43,7 +43,7 @@ def test_only_a_repeated_low_value_beyond_a_gap_is_a_code(rng):
     X[:, 3], X[:, 4] = rng.exponential(5, 400), rng.random(400) < 0.95
     X[:20, 0], X[:20, 1], X[:2, 2], X[:20, 3] = 0, -1, 0, 0
     drawn = drawn_from(X)
-    codes = find_codes(drawn, units_for(drawn).unit)
+    codes = find_codes(drawn)
     assert codes.tolist() == [0, -1, *[np.finfo(float).min] * 3]
 
 

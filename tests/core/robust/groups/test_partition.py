@@ -44,5 +44,5 @@ def test_groups_are_numbered_by_size_and_have_their_means_and_medians(rng):
     membership = membership_of(labels, np.ones(23))
     parts = [values[labels == label] for label in (2, 9, 7)]
     np.testing.assert_allclose(membership.means(values), [part.mean(axis=0) for part in parts])
-    found = group_medians(values, np.ones_like(values), membership)
+    found = group_medians(values, membership)
     np.testing.assert_allclose(found, [np.median(part, axis=0) for part in parts])
