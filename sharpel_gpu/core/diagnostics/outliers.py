@@ -1,7 +1,16 @@
 """The outlier map of ROBPCA (Hubert, Rousseeuw and Vanden Branden), for both estimators."""
 
 from sharpel_gpu._execution.table import Arrays
-from sharpel_gpu._support.arrays import Array, epsilon, full, lengths, namespace, or_one, within
+from sharpel_gpu._support.arrays import (
+    Array,
+    count_true,
+    epsilon,
+    full,
+    lengths,
+    namespace,
+    or_one,
+    within,
+)
 from sharpel_gpu.core.model import Model, Rounding
 
 #: The level that a model's cut-offs are stored for, and its quantile of the normal distribution.
@@ -44,11 +53,15 @@ def decompose(columns: Array, components: Array, cutoff: float, rounding: Roundi
     """
     xp = namespace(columns)
     scores, residuals = projected(columns, components)
+    distances = lengths(residuals)
+    # The errors below are no longer than this, which mostly settles the matter.
+    reach = rounding.share * (distances + lengths(scores) + lengths(rounding.offsets))
+    if not count_true((distances > cutoff) & (distances <= (2 + components.shape[0]) * reach)):
+        return scores, distances
     errors = rounding.share * (xp.abs(columns) + rounding.offsets[:, None])
     sizes = xp.abs(components)
     explained = xp.abs(residuals) <= errors + sizes.T @ (sizes @ errors)
     is_noise = xp.min(xp.astype(explained, xp.int8), axis=0) > 0
-    distances = lengths(residuals)
     return scores, xp.where(is_noise & (distances > cutoff), full((1,), cutoff, scores), distances)
 
 

@@ -62,7 +62,9 @@ def _diagonalised(scatter: Array) -> Axes:
 
 def _scatter(block: Block, *mapping: Any) -> Arrays:
     block = mapping[0](block, *mapping[1:]) if mapping else block
-    scaled = block.columns * namespace(block.columns).sqrt(row_weights(block))
+    scaled = block.columns
+    if block.weights is not None:
+        scaled = scaled * namespace(scaled).sqrt(block.weights)
     return (scaled @ scaled.T,)  # BLAS has half the work with such a product.
 
 
@@ -170,18 +172,20 @@ def has_small_scatter(n_rows: int, n_columns: int, width: int) -> bool:
 
 
 @cellwise
-def _weighted_offsets(rows: Array, mean: Array, per_unit: Array | float, roots: Array) -> Array:
+def scaled_offsets(rows: Array, mean: Array, per_unit: Array, roots: Array) -> Array:
+    """Return (n, m) rows less their mean, times a factor for each column and one for each row."""
     return (rows - mean) * per_unit * roots
 
 
-def weighted_offsets(rows: Array, weights: Array, per_unit: Array | float = 1.0) -> Arrays:
+def weighted_offsets(rows: Array, weights: Array, per_unit: Array | None = None) -> Arrays:
     """Return the mean of (n, m) rows, and their offsets from it times the roots of the weights.
 
-    The offsets of each column are multiplied by its entry of `per_unit` too.
+    The offsets of each column are multiplied by any entry of `per_unit` too.
     """
     xp = namespace(rows)
     mean = divided(weights @ rows, xp.sum(weights))
-    return mean, _weighted_offsets(rows, mean, per_unit, xp.sqrt(weights)[:, None])
+    per_unit = xp.ones_like(mean) if per_unit is None else per_unit
+    return mean, scaled_offsets(rows, mean, per_unit, xp.sqrt(weights)[:, None])
 
 
 def rough_axes(

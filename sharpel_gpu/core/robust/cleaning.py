@@ -73,7 +73,9 @@ def _cleaned_block(block: Block, judgement: Arrays, cleaner: Cleaner, _limits: R
     group = in_groups[0] if in_groups else None
     model, _, groups, _, origin = cleaner
     # Stored column by column, as the block is.
-    predictions = ((model.loadings * model.unit).T @ factors.T + model.center[:, None]).T
+    xp, loadings = namespace(kept), model.loadings * model.unit
+    terms = xp.concat([factors.T, xp.ones_like(kept)[None, :]])
+    predictions = (xp.concat([loadings, model.center[None, :]]).T @ terms).T
     predictions = within.rows_of(predictions, groups, group)
     rows = _cleaned_cells(block.columns.T, trusted, predictions, origin, model.unit, kept[:, None])
     return Block(rows.T, row_weights(block) * kept)
@@ -122,6 +124,8 @@ def clean(
             "No row of X is regular beside the others, so there is no pattern to fit. Check the "
             "input, or give more rows."
         )
+    unseen = _unseen_variances(posterior, drawn.weights * kept, fit.model)
+    del posterior, predictions  # The table needs their room.
     table: Table
     if drawn.is_whole:
         table = LocalTable.from_rows(sample, drawn.weights * kept)
@@ -129,6 +133,5 @@ def clean(
         table = problem.table.map_with_notes(
             _judgement, _cleaned_block, cleaner, limits, has_weights=True
         )
-    unseen = _unseen_variances(posterior, drawn.weights * kept, fit.model)
     has_failed = ones_where(statistics.counts[1, :] < statistics.counts[0, :], kept)
     return Cleaned(components.measured(table, unseen), origin, sample, kept, has_failed)

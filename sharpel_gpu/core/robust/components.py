@@ -14,12 +14,17 @@ from sharpel_gpu._support.arrays import (
     or_one,
 )
 from sharpel_gpu.core.diagnostics import outliers
-from sharpel_gpu.core.linalg.axes import Axes, has_small_scatter, principal_axes, squares_about
+from sharpel_gpu.core.linalg.axes import (
+    Axes,
+    has_small_scatter,
+    principal_axes,
+    scaled_offsets,
+    squares_about,
+)
 from sharpel_gpu.core.linalg.basis import completed, oriented
 from sharpel_gpu.core.model import Rounding
 from sharpel_gpu.core.robust.calibration import EXACT
 from sharpel_gpu.core.robust.sample import FitProblem
-from sharpel_gpu.kernels import cellwise
 
 _TOLERANCE = 1e-6
 # A scree plot shows this many directions beyond the components.
@@ -38,11 +43,6 @@ class CleanedTable(NamedTuple):
     variances: Array  # (m,)
     unseen: Array  # (m,): the variance that the predictions lack
     unbiased: float  # n / (n − 1)
-
-
-@cellwise
-def _shifted(columns: Array, mean: Array, stretch: Array) -> Array:
-    return (columns - mean) * stretch
 
 
 def _moments(block: Block) -> Arrays:
@@ -76,9 +76,8 @@ def _standard_deviations(
 
 
 def _stretched(block: Block, mean: Array, stretch: Array, total: float) -> Block:
-    return Block(
-        _shifted(block.columns, mean[:, None], stretch[:, None]), row_weights(block) / total
-    )
+    roots = namespace(mean).sqrt(row_weights(block) / total)
+    return Block(scaled_offsets(block.columns.T, mean, stretch, roots[:, None]).T)
 
 
 def _ranked(cleaned: CleanedTable, stretch: Array, count: int, unseen: Array) -> Axes:

@@ -81,14 +81,11 @@ def _count_among_groups(problem: FitProblem, drawn: DrawnRows, cleaned: Cleaned)
     return count_factors(cleaned.sample, drawn.counted * cleaned.kept, units.least_noise, most)
 
 
-def _repaired(drawn: DrawnRows, cells: CellModel, membership: Membership | None) -> Arrays:
-    """Return the sample's repaired rows, and ones for the cells that are as they were."""
+def _repaired(drawn: DrawnRows, cells: CellModel, group: Array | None) -> Array:
+    def for_rows(rows: Array, own: Array | None) -> Arrays:
+        return (maps.repaired(rows, judged(rows, cells, own, above=maps.CUTOFF)),)
 
-    def for_rows(rows: Array, group: Array | None) -> Arrays:
-        repaired = maps.repaired(rows, judged(rows, cells, group, above=maps.CUTOFF))
-        return repaired, ones_where(repaired == rows, rows)
-
-    return by_rows(for_rows, drawn.rows, membership and membership.group)
+    return by_rows(for_rows, drawn.rows, group)[0]
 
 
 @cellwise
@@ -154,16 +151,19 @@ def fit_model(
         wanted = fit.model.loadings.shape[0]
         if groups is not None and count_true(groups.left_out < 0) > 1:
             wanted = _count_among_groups(problem, drawn, cleaned)
-    repaired, good = _repaired(drawn, cells.model, membership)
+    repaired = _repaired(drawn, cells.model, group)
     lost = _variance_lost(drawn, cleaned, repaired, fit.model.unit)
     found = pca.principal_components(
         cleaned.table, (cleaned.origin, fit.model.unit), lost, wanted or most, problem, dtype
     )
+    kept, has_failed_cells = cleaned.kept, cleaned.has_failed_cells
+    del cleaned  # It holds a copy of the table.
 
+    good = ones_where(repaired == drawn.rows, repaired)
     origins = found.center if groups is None else xp.take(groups.origins, group, axis=0)
-    staying = xp.ones_like(cleaned.kept) * within.stays(groups, group)
+    staying = xp.ones_like(kept) * within.stays(groups, group)
     sample = RepairedRows(
-        (repaired - origins) / found.scale, good, cleaned.kept, staying, membership, fit.grouped
+        (repaired - origins) / found.scale, good, kept, staying, membership, fit.grouped
     )
     errors = cells.model.raw.error / cells.model.raw.scale
     subspace = FittedSubspace(
@@ -184,7 +184,7 @@ def fit_model(
         gap_effect=gap_effect,
         groups=groups and groups._replace(distance_scales=distance_scales),
     )
-    left_out = drawn.weights * (cleaned.has_failed_cells + 1 - cleaned.kept)
+    left_out = drawn.weights * (has_failed_cells + 1 - kept)
     return RobustFit(
         model,
         _flagged_share(drawn, model, repaired, group),

@@ -22,10 +22,20 @@ from sharpel_gpu.core.robust.cells.nearest import nearest_groups
 from sharpel_gpu.core.robust.e_step import posterior_of
 from sharpel_gpu.core.robust.groups.within import deviations_of
 from sharpel_gpu.core.robust.settings import SETTINGS
+from sharpel_gpu.kernels import cellwise
 
 
-def _bounded(rows: Array) -> Array:
-    return within(rows, float(namespace(rows).finfo(rows.dtype).max) / 4 / rows.shape[1])
+def _limit(rows: Array) -> float:
+    """Return a size for cells at which no sum over a row overflows."""
+    return float(namespace(rows).finfo(rows.dtype).max) / 4 / int(rows.shape[1])
+
+
+@cellwise
+def _filled_and_scaled(
+    rows: Array, fills: Array, origins: Array, scale: Array, limit: float
+) -> Arrays:
+    xp, gaps = namespace(rows), namespace(rows).isnan(rows)
+    return within((xp.where(gaps, fills, rows) - origins) / scale, limit), ones_where(gaps, rows)
 
 
 def distances(
@@ -35,12 +45,12 @@ def distances(
 
     A repair would draw a faulty row back towards the centre, and so hide it.
     """
-    xp, groups, gaps = namespace(rows), model.groups, namespace(rows).isnan(rows)
+    xp, groups = namespace(rows), model.groups
     origins = model.center if groups is None else xp.take(groups.origins, group, axis=0)
-    scaled = _bounded((xp.where(gaps, fills, rows) - origins) / model.scale)
+    scaled, gaps = _filled_and_scaled(rows, fills, origins, model.scale, _limit(rows))
     along, off = outliers.distances(transposed(scaled), model, cutoff)
     if model.gap_effect is not None:
-        off = as_if_complete(off, ones_where(gaps, rows), model.gap_effect)
+        off = as_if_complete(off, gaps, model.gap_effect)
     if groups is None:
         return along, off
     scales = xp.take(groups.distance_scales, group, axis=0)
@@ -55,7 +65,9 @@ def _format_2_distances(
     scaled = (clean - model.center) / model.scale
     along, off = outliers.distances(transposed(scaled), model, cutoff)
     flagged = xp.abs(cells.residuals) > maps.CUTOFF
-    errors = _bounded(xp.where(flagged, (rows - clean) / model.scale, xp.zeros_like(rows)))
+    errors = within(
+        xp.where(flagged, (rows - clean) / model.scale, xp.zeros_like(rows)), _limit(rows)
+    )
     in_full = lengths(errors + (scaled - scaled @ components.T @ components), axis=1)
     return along, xp.where(xp.max(ones_where(flagged, rows), axis=1) > 0, in_full, off)
 

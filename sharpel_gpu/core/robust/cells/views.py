@@ -164,12 +164,18 @@ def _measured_errors(squares: Array, precisions: Array, modelled: Array) -> Arra
     return namespace(squares).sqrt(squares / or_one(precisions)) * modelled
 
 
+def _completed_by(
+    sample: StandardSample, trusted: Array, others: Array, errors: Array
+) -> Completed:
+    rows, weights = _with_predictions(sample.cells, trusted, others, sample.weights[:, None])
+    return Completed(rows, errors, weights)
+
+
 def _completed(sample: StandardSample, found: Posterior, modelled: Array) -> Completed:
     """Complete a sample by a posterior, whose model has these errors of prediction."""
-    cells, weights = sample.cells, sample.weights[:, None]
-    squares, precisions = _squared_errors(cells, *found[:3], weights)
-    rows, trusted = _with_predictions(cells, found.trusted, found.predictions, weights)
-    return Completed(rows, _measured_errors(squares, precisions, modelled), trusted)
+    squares, precisions = _squared_errors(sample.cells, *found[:3], sample.weights[:, None])
+    errors = _measured_errors(squares, precisions, modelled)
+    return _completed_by(sample, found.trusted, found.predictions, errors)
 
 
 def _least_iterations(sample: StandardSample) -> float:
@@ -213,8 +219,8 @@ def fit_view(
         far = xp.abs(sample.cells) > SETTINGS.gross_residual
     trusted = xp.abs(sample.cells) <= SETTINGS.reject
     spreads = measured = xp.ones_like(units.unit)
-    rows, weights = _with_predictions(sample.cells, trusted, 0 * measured, sample.weights[:, None])
-    completed, axes, converged = Completed(rows, measured, weights), None, False
+    completed = _completed_by(sample, trusted, 0 * measured, measured)
+    axes, converged = None, False
     least, may_be_coarse = (
         _least_iterations(sample),
         count_true(units.least_noise > units.least_if_exact),
@@ -226,6 +232,7 @@ def fit_view(
             sample = sample._replace(cells=sample.cells - shifts)
             completed = completed._replace(rows=completed.rows - shifts)
         fine, axes = image_factors(sample, completed, units.least_if_exact, axes)
+        del completed  # This and the posterior take the room of three samples.
         model = fine._replace(noise=xp.maximum(fine.noise, units.least_noise))
         modelled = finest = prediction_errors(model)
         cutoffs = model.screen.cutoff * at_least(spreads / modelled, SETTINGS.least_scale)
@@ -238,6 +245,7 @@ def fit_view(
             found = posterior_of(sample.cells, fine, trusted, sample.with_copies, steps=0)
             finest = prediction_errors(fine)
         completed = _completed(sample, found, finest)
+        del found
         earlier, measured = measured, completed.errors
         completed = completed._replace(errors=xp.maximum(measured, units.least_if_exact))
         if count >= least:
@@ -257,10 +265,8 @@ def fit_view(
 def refitted(fit: ViewFit, units: ColumnUnits, good: Array) -> FactorModel:
     """Fit a view again to the `good` cells, with no screen, and no floors for ties or grids."""
     xp, sample, least = namespace(good), fit.sample, units.least_if_exact
-    rows, weights = _with_predictions(
-        sample.cells, good, fit.completed.rows, sample.weights[:, None]
-    )
-    model, axes = image_factors(sample, Completed(rows, fit.completed.errors, weights), least)
+    completed = _completed_by(sample, good, fit.completed.rows, fit.completed.errors)
+    model, axes = image_factors(sample, completed, least)
     for _ in range(SETTINGS.fill_iterations - 1):
         found = posterior_of(sample.cells, model, good, sample.with_copies, steps=0)
         completed = _completed(sample, found, prediction_errors(model))
