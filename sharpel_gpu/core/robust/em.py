@@ -57,7 +57,7 @@ def e_step(sample: StandardSample, iterate: Iterate) -> Posterior:
 def _rows_to_keep(
     sample: StandardSample, iterate: Iterate, posterior: Posterior, share: float | None
 ) -> tuple[Array, float]:
-    """Return ones for those rows, and their weight."""
+    """Return ones for the regular rows, or for the best `share` of all, and their weight."""
     statistics, weights = row_outliers.row_statistics(posterior, sample.cells), sample.weights
     limits = row_outliers.row_limits(
         posterior, statistics, weights, sample.worth, iterate.kept, grouped=iterate.grouped
@@ -80,19 +80,18 @@ def advanced(
 
     Also returns the noise that was measured, before any floor; shape (m,).
     """
-    xp, noise, posterior = namespace(sample.weights), iterate.model.noise, e_step(sample, iterate)
+    xp, noise = namespace(sample.weights), iterate.model.noise
+    posterior = e_step(sample, iterate)._replace(predictions=None)
     kept, n_rows = _rows_to_keep(sample, iterate, posterior, share)
     scales = m_step.residual_scales(sample, posterior.residuals, kept)
+    cell_weights = m_step.biweights(posterior, xp.maximum(scales, sample.least_noise / noise))
+    trusted, moments = posterior.trusted, (posterior.factors, covariances_of(posterior))
+    del posterior  # The regression needs its room.
     regression = m_step.regressed(
-        sample.cells,
-        m_step.biweights(posterior, xp.maximum(scales, sample.least_noise / noise)),
-        sample.weights * kept,
-        posterior.factors,
-        covariances_of(posterior),
-        noise,
+        sample.cells, cell_weights, sample.weights * kept, *moments, noise
     )
     model = m_step.floored(sample, n_rows, regression, noise * scales)
-    return iterate._replace(model=model, trusted=posterior.trusted, kept=kept), noise * scales
+    return iterate._replace(model=model, trusted=trusted, kept=kept), noise * scales
 
 
 def settled(sample: StandardSample, iterate: Iterate, tick: Callable[[], None]) -> Iterate:

@@ -60,11 +60,12 @@ def biweights(posterior: Posterior, scale: Array) -> Array:
     return _biweights(posterior.residuals, posterior.trusted, SETTINGS.biweight_reach * scale)
 
 
-def _triangle(size: int) -> tuple[list[int], list[int]]:
-    """Return where a flat symmetric matrix has its triangle, and where that has each entry."""
+def _triangle(size: int, like: Array) -> tuple[Array, Array, Array]:
+    """Return the rows and the columns of a triangle's entries, and its entry for each of q·q."""
     pairs = [(a, b) for a in range(size) for b in range(a + 1)]
     places = {pair: at for at, (a, b) in enumerate(pairs) for pair in ((a, b), (b, a))}
-    return [a * size + b for a, b in pairs], [places[pair] for pair in sorted(places)]
+    rows, columns = (indices(list(each), like) for each in zip(*pairs, strict=True))
+    return rows, columns, indices([places[pair] for pair in sorted(places)], like)
 
 
 @cellwise
@@ -89,13 +90,14 @@ def regressed(
     """Regress (n, m) cells on factors of shape (n, q), which have (n, q·q) covariances or none."""
     xp, size, factors = namespace(noise), factors.shape[1], transposed(factors)
     identity = xp.eye(size, dtype=noise.dtype, device=device_of(noise))
-    moments = pair_products(factors)
-    moments = moments if covariances is None else moments + covariances.T
-    triangle, square = (indices(each, noise) for each in _triangle(size))
+    first, second, square = _triangle(size, noise)
+    moments = xp.take(factors, first, axis=0) * xp.take(factors, second, axis=0)
+    if covariances is not None:
+        moments = moments + xp.take(covariances.T, first * size + second, axis=0)
 
     # With a factor that is always one, each table is read once.
-    terms = [xp.ones_like(factors[:1, :]), factors, xp.take(moments, triangle, axis=0)]
-    terms = xp.concat(terms) * weights
+    terms = xp.concat([xp.ones_like(factors[:1, :]), factors, moments]) * weights
+    del moments
     sums, totals = terms @ cell_weights, xp.sum(terms, axis=1)
     products = terms[: size + 1, :] @ _weighted_cells(cells, cell_weights)
     counts, factor_means = sums[0, :], sums[1 : size + 1, :] / or_one(sums[0, :])
@@ -107,12 +109,12 @@ def regressed(
     loadings = solved[:, :, 0].T
 
     overall = divided(totals, totals[0])
-    mean, second = overall[1 : size + 1], xp.take(overall[size + 1 :], square)
+    mean, squares = overall[1 : size + 1], xp.take(overall[size + 1 :], square)
     shifts = xp.sum((mean[:, None] - factor_means) * loadings, axis=0)
     # The margin keeps the covariance definite where the factors span less than they could.
-    second = xp.reshape(second, (size, size))
-    margin = identity * (second * (64 * size * epsilon(noise)) + 1e-30)
-    loadings = xp.linalg.cholesky(second - mean[:, None] * mean + margin).T @ loadings
+    squares = xp.reshape(squares, (size, size))
+    margin = identity * (squares * (64 * size * epsilon(noise)) + 1e-30)
+    loadings = xp.linalg.cholesky(squares - mean[:, None] * mean + margin).T @ loadings
     # Principal axes, since rows are called extreme by their distance along each.
     loadings = xp.linalg.eigh(loadings @ loadings.T)[1].T @ loadings
     return Regression(divided(products[0, :], counts) + shifts, loadings, has_enough)
