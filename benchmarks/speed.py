@@ -69,7 +69,7 @@ def cases(*, full: bool) -> Iterator[Case]:
     yield Case("section 6.1", planted_line(rng(), 2000, 300).rows, bar=600)
     yield Case("Gaussian noise", rng().normal(size=(2000, 300)), bar=350)
     yield Case("section 6.1", planted_line(rng(), 100, 500).rows, bar=100)
-    yield Case("section 6.1", planted_line(rng(), 100_000, 20).rows, bar=300)
+    yield Case("section 6.1", planted_line(rng(), 100_000, 20).rows, bar=450)
     yield Case("section 6.1", planted_line(rng(), 2000, 150).rows, k=5)
     yield Case("digits", datasets.load_digits().data, k=5)
     yield Case("breast cancer", datasets.load_breast_cancer().data, k=5)

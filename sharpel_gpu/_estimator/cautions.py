@@ -41,6 +41,8 @@ def _labels_where(mask: Array, names: Names) -> str:
 
 def of_gaps(support: Support, names: Names, *, allow_empty: bool = False) -> None:
     """Warn of nearly empty columns, and of empty ones, or refuse those."""
+    if support.is_ample:
+        return
     if empty := _labels_where(support.empty, names):
         if not allow_empty or not _labels_where(~support.empty, names):
             raise ValueError(f"Column {empty} has no observed cell. Drop it before the fit.")

@@ -79,7 +79,7 @@ def fit_robust(
     problem, support = _problem(data, names, progress, scale=scale, allow_empty=True)
     labels = None if labels is None else move(labels, problem.table.like)
     problem, empty = problem._replace(labels=labels, keep_groups=keep_groups), None
-    if count_true(support.empty):
+    if not support.is_ample and count_true(support.empty):
         empty = Unseen(ones_where(support.empty, problem.table.like))
         problem = unseen.zero_filled(problem, empty.columns)
     fit = robust.fit_model(problem, wanted, data.dtype, progress.advance)

@@ -62,26 +62,26 @@ def attributes_of(model: Any) -> dict[str, Any]:
     }
 
 
-class _Plan(NamedTuple):
+class _Assembly(NamedTuple):
     """How to put a record together."""
 
     record: type
-    fields: dict[str, "str | _Plan"]  # each one's attribute, or its own plan
+    fields: dict[str, "str | _Assembly"]  # each one's attribute, or its own plan
     witness: str  # an attribute that is None only if the record is
 
 
 @functools.cache
-def _plan(model_class: type, record: type, path: tuple[str, ...]) -> _Plan:
+def _plan(model_class: type, record: type, path: tuple[str, ...]) -> _Assembly:
     attributes = {slot.path: slot.attribute for slot in slots(model_class)}
     fields = {
         name: attributes[*path, name] if inner is None else _plan(model_class, inner, (*path, name))
         for name, inner, *_ in _fields(record)
     }
     first = next(iter(fields.values()))
-    return _Plan(record, fields, first if isinstance(first, str) else first.witness)
+    return _Assembly(record, fields, first if isinstance(first, str) else first.witness)
 
 
-def _rebuilt(plan: _Plan, attributes: Mapping[str, Any]) -> Any:
+def _rebuilt(plan: _Assembly, attributes: Mapping[str, Any]) -> Any:
     if attributes.get(plan.witness) is None:
         return None
     parts = {

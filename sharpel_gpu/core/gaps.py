@@ -11,6 +11,7 @@ from sharpel_gpu._support.arrays import (
     first_largest,
     namespace,
     ones_where,
+    to_floats,
 )
 from sharpel_gpu.core.model import GapEffect
 from sharpel_gpu.kernels import cellwise
@@ -27,6 +28,7 @@ class Support(NamedTuple):
     share: float  # of all cells, by weight
     empty: Array  # (m,) bool
     nearly_empty: Array  # (m,) bool
+    is_ample: bool  # whether no column is either
 
 
 def observed_cells(block: Block) -> Block:
@@ -79,11 +81,9 @@ def column_support(table: Table) -> Support:
     xp = namespace(lost)
     shares = (total - lost) / xp.max(total - lost)
     few = (cells < _FEW_CELLS) & (shares < _NEARLY_EMPTY_SHARE_OF_FEW)
-    return Support(
-        1 - float(xp.mean(lost) / total),
-        cells == 0,
-        (shares < _NEARLY_EMPTY_SHARE) | few,
-    )
+    empty, nearly_empty = cells == 0, (shares < _NEARLY_EMPTY_SHARE) | few
+    missing, thin = to_floats(xp.mean(lost) / total, xp.sum(ones_where(empty | nearly_empty, lost)))
+    return Support(1 - missing, empty, nearly_empty, not thin)
 
 
 def _has_cells(block: Block) -> Arrays:
@@ -100,9 +100,11 @@ def cut_off_columns(rows: Array) -> Array:
     """Mark the columns of (n, m) rows that no chain of shared rows links to the fullest one."""
     xp, observed = namespace(rows), ones_if_observed(rows)
     counts = xp.sum(observed, axis=0)
-    reached, count = arange(rows.shape[1], rows) == first_largest(counts), 0
-    while count < (count := count_true(reached)):
+    reached, count = arange(rows.shape[1], rows) == first_largest(counts), 1
+    while count < rows.shape[1]:
         reached = (observed @ xp.astype(reached, rows.dtype)) @ observed > 0
+        if count >= (count := count_true(reached)):
+            break
     return ~reached & (counts > 0)
 
 

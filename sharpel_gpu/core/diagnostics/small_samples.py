@@ -2,7 +2,7 @@
 
 import math
 
-from sharpel_gpu._support.arrays import Array, at_least, namespace
+from sharpel_gpu._support.arrays import Array, at_least, namespace, to_floats
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.stats.quantiles import EFFICIENCY, location_and_scale
 
@@ -28,8 +28,8 @@ def median_and_rise(distances: Array, weights: Array) -> tuple[float, float]:
     from scipy.special import stdtrit
 
     middle, spread = location_and_scale(distances[None, :] ** (2 / 3), weights)
-    freedom = _freedom(float(namespace(weights).sum(weights)))
-    return float(middle[0]), float(spread[0]) * float(stdtrit(freedom, outliers.LEVEL))
+    middle, spread, total = to_floats(middle[0], spread[0], namespace(weights).sum(weights))
+    return middle, spread * float(stdtrit(_freedom(total), outliers.LEVEL))
 
 
 def held_out(distances: Array, relative_scores: Array, weights: Array) -> tuple[float, float]:

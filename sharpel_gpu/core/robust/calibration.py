@@ -19,6 +19,7 @@ from sharpel_gpu._support.arrays import (
     namespace,
     ones_where,
     or_one,
+    to_floats,
     to_numpy,
 )
 from sharpel_gpu.core.diagnostics import outliers
@@ -154,8 +155,6 @@ def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: FittedSubspace) 
     else:
         middle, rise = median_and_rise(distances, kept)
     outside = at_least(1 - xp.sum(components * components, axis=0), epsilon(unit) ** 2)
-    cutoff = (middle + rise) ** 1.5 * (1 + rounding.share)
-    cutoff = cutoff + EXACT * float(lengths(unit * xp.sqrt(outside)))
 
     along, score_cutoff = (
         outliers.score_distances(scores.T, center, scale),
@@ -163,8 +162,10 @@ def calibrate(drawn: DrawnRows, sample: RepairedRows, subspace: FittedSubspace) 
     )
     # A crowd of identical rows counted for little, but if it is most of the table it is regular.
     usual = medians(xp.stack([along, distances]), drawn.weights * sample.kept) * (1 + 1e-6)
-    widest = max(_allowing_for_tails(along, counted, score_cutoff), float(usual[0]))
-    wider = max(cutoff, float(usual[1]))
+    usual_along, usual_off, exact = to_floats(usual[0], usual[1], lengths(unit * xp.sqrt(outside)))
+    cutoff = (middle + rise) ** 1.5 * (1 + rounding.share) + EXACT * exact
+    widest = max(_allowing_for_tails(along, counted, score_cutoff), usual_along)
+    wider = max(cutoff, usual_off)
     if not _is_normal_noise(distances, kept, gap_effect.shares):
         wider = max(wider, _allowing_for_tails(distances, counted, cutoff))
     rise = rise + wider ** (2 / 3) - cutoff ** (2 / 3)

@@ -12,6 +12,7 @@ from sharpel_gpu._support.arrays import (
     namespace,
     ones_where,
     or_one,
+    to_floats,
 )
 from sharpel_gpu.core.diagnostics import outliers
 from sharpel_gpu.core.linalg.axes import (
@@ -58,11 +59,11 @@ def _moments(block: Block) -> Arrays:
 def measured(table: Table, unseen: Array) -> CleanedTable:
     """Find the moments of a cleaned table, in one pass (Chan, Golub and LeVeque, 1979)."""
     xp, (totals, counts, means, within) = namespace(unseen), side_by_side(table.collect(_moments))
-    total = xp.sum(totals)
-    mean, n_rows = means @ (totals / total), max(float(total), float(xp.sum(counts)))
+    total, count = to_floats(xp.sum(totals), xp.sum(counts))
+    mean, n_rows = means @ (totals / total), max(total, count)
     variances = (within + (means - mean[:, None]) ** 2) @ (totals / total)
     unseen = unseen * ones_where(variances > _CONSTANT**2, unseen)
-    return CleanedTable(table, float(total), mean, variances, unseen, n_rows / max(n_rows - 1, 1))
+    return CleanedTable(table, total, mean, variances, unseen, n_rows / max(n_rows - 1, 1))
 
 
 def _standard_deviations(

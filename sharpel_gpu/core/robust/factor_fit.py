@@ -38,7 +38,7 @@ def _factors_among_kept(sample: StandardSample, iterate: Iterate, most: int) -> 
 
 
 def _left_out(sample: StandardSample, iterate: Iterate) -> float:
-    return 1 - float(iterate.kept @ sample.weights) / sample.worth
+    return 1 - iterate.model.n_rows / sample.worth
 
 
 def _error_among(sample: StandardSample, iterate: Iterate, kept: Array) -> float:

@@ -30,8 +30,9 @@ from sharpel_gpu.kernels import cellwise
 
 #: How many stages `advance` is told of.
 STAGES = 3
-# The steps of a larger sample are long enough to share among threads, and its memory counts.
-_MOST_CELLS_SIDE_BY_SIDE = 2**20
+# The cells of a sample whose two fits run side by side. With fewer, both would wait for the GIL.
+# With more, each step is long enough to share among threads, and the memory counts.
+_SIDE_BY_SIDE = range(2**14 + 1, 2**20)
 
 
 class RobustFit(NamedTuple):
@@ -48,7 +49,8 @@ class RobustFit(NamedTuple):
 
 def _membership(drawn: DrawnRows) -> Membership | None:
     if drawn.labels is None:
-        return membership_of(find_groups(drawn.standardized()), drawn.counted)
+        labels = find_groups(drawn.standardized())
+        return None if labels is None else membership_of(labels, drawn.counted)
     membership = membership_of(drawn.labels, drawn.counted)
     if membership and float(membership.has_others @ drawn.counted) < drawn.worth / 4:
         raise ValueError(
@@ -69,7 +71,7 @@ def _cells_and_factors(
         partial(fit_cells, drawn, None),
         partial(fit_factors, problem, drawn, n_factors),
     ]
-    at_once = 2 if math.prod(drawn.rows.shape) <= _MOST_CELLS_SIDE_BY_SIDE else 1
+    at_once = 2 if math.prod(drawn.rows.shape) in _SIDE_BY_SIDE else 1
     cells, fit = parallel_map(lambda fit: fit(), fits, at_once)
     return cells, fit, None
 

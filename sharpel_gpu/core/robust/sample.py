@@ -9,9 +9,9 @@ from sharpel_gpu._support.arrays import (
     arange,
     at_least,
     at_most,
-    count_true,
     namespace,
     ones_where,
+    to_floats,
 )
 from sharpel_gpu.core.gaps import (
     observed_cells,
@@ -132,10 +132,13 @@ def draw_rows(problem: FitProblem) -> DrawnRows:
     rows, weights, positions, is_whole = _drawn(problem)
     labels = None if problem.labels is None else namespace(rows).take(problem.labels, positions)
     counted, with_copies = counts_of(rows, weights)
-    repeats = weights / min(float(namespace(rows).sum(weights)) / count_true(weights > 0), 1.0)
+    total, count, worth = to_floats(
+        *map(namespace(rows).sum, (weights, ones_where(weights > 0, weights), counted))
+    )
+    repeats = weights / min(total / count, 1.0)
     summary = summarize_columns(rows, counted, repeats, problem.precision)
     if not is_whole:
         summary = _with_rare_columns(summary, rows, problem.table)
     units = units_of(summary, problem.precision, comparable=False)
-    counts = counted, with_copies, repeats, float(namespace(rows).sum(counted))
+    counts = counted, with_copies, repeats, worth
     return DrawnRows(rows, weights, *counts, summary, units, problem.precision, is_whole, labels)

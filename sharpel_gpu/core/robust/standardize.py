@@ -153,29 +153,45 @@ def summarize_columns(
     return ColumnSummary(*by_rows(summarize, rows.T))
 
 
+@cellwise
+def _least_noises(
+    unit: Array,
+    rounding: Array,
+    step: Array,
+    is_tied: Array,
+    is_constant: Array,
+    least: float,
+    precision: float,
+    tied_noise: float,
+) -> Arrays:
+    xp, exact = namespace(unit), at_least(rounding / unit + 16 * precision, least)
+    coarse = xp.maximum(
+        tied_noise * ones_where(is_tied, unit), at_most(step / unit, 1.5) / math.sqrt(12)
+    )
+    return xp.maximum(exact, coarse * ones_where(~is_constant, unit)), exact
+
+
 def units_of(summary: ColumnSummary, precision: float, *, comparable: bool) -> ColumnUnits:
     """Choose the units. `comparable` says that the columns' spreads are meant to be compared."""
     center, own, rounding, tied, share, count, step = summary
     xp = namespace(center)
     varied, filled = count >= SETTINGS.least_untied_cells, share >= SETTINGS.doubtful_share
-    telling = ones_where((filled if count_true(filled) else varied) & (own > 0), own)
-    typical = or_one(middles(own[None, :], telling)[0])
+    telling = xp.where(xp.max(share) >= SETTINGS.doubtful_share, filled, varied) & (own > 0)
+    typical = or_one(middles(own[None, :], ones_where(telling, own))[0])
     if comparable:
         cap = xp.where(filled, own, SETTINGS.cap_in_typical_units * typical)
     else:
         may_be_a_code = (share < SETTINGS.rare_share) & (step >= own)
         cap = xp.where(may_be_a_code, SETTINGS.cap_in_other_units * typical, own)
     # Among sparse counts, a column with one or two is sparse too.
-    is_sparse = 2 * count_true(tied & varied) > center.shape[0]
-    constant = (own == 0) | (~varied & ~filled & (not is_sparse))
+    is_sparse = xp.sum(ones_where(tied & varied, own)) > center.shape[0] / 2
+    constant = (own == 0) | ~(varied | filled | is_sparse)
     unit = xp.where(constant, xp.maximum(typical, rounding), xp.minimum(own, cap))
-
     least = max(SETTINGS.least_noise, SETTINGS.least_noise_root_epsilons * epsilon(center) ** 0.5)
-    exact = at_least(rounding / unit + 16 * precision, least)
-    coarse = xp.maximum(
-        SETTINGS.tied_noise * ones_where(tied, own), at_most(step / unit, 1.5) / math.sqrt(12)
+    floors = _least_noises(
+        unit, rounding, step, tied, constant, least, precision, SETTINGS.tied_noise
     )
-    return ColumnUnits(center, unit, xp.maximum(exact, coarse * ones_where(~constant, own)), exact)
+    return ColumnUnits(center, unit, *floors)
 
 
 @cellwise

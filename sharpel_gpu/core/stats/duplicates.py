@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, total_weight
-from sharpel_gpu._support.arrays import Array, arange, namespace, ones_where
+from sharpel_gpu._support.arrays import Array, arange, namespace, ones_where, to_floats
 from sharpel_gpu.core.gaps import zero_in_gaps
 from sharpel_gpu.core.stats.columns import Spread, column_spread
 from sharpel_gpu.kernels import cellwise
@@ -48,8 +48,8 @@ def _with_copies(rows: Array, weights: Array) -> Array:
 
 
 def _worth(weights: Array, with_copies: Array) -> float:
-    squares = float(weights @ with_copies)
-    return float(namespace(weights).sum(weights)) ** 2 / squares if squares else 0.0
+    total, squares = to_floats(namespace(weights).sum(weights), weights @ with_copies)
+    return total**2 / squares if squares else 0.0
 
 
 def counts_of(rows: Array, weights: Array) -> Counts:

@@ -9,11 +9,11 @@ from sharpel_gpu._execution.threads import parallel_map
 from sharpel_gpu.kernels.jit import aligned_zeros, compiled, frozen, inlined
 from sharpel_gpu.kernels.posterior.cpu_condition import (
     BAND,
+    Factorisation,
     PaddedModel,
     RowState,
-    Solution,
     condition,
-    solution_of,
+    factorisation_of,
 )
 from sharpel_gpu.kernels.posterior.lanes import (
     count_bits,
@@ -128,7 +128,7 @@ def _write_cells(
     figures: Pointer,
     model: PaddedModel,
     row: RowState,
-    solution: Solution,
+    factored: Factorisation,
     inflation: float,
     residuals: Pointer,
     predictions: Pointer,
@@ -136,7 +136,7 @@ def _write_cells(
     width, per_inflation = model.width, 1 / inflation
     for j in range(0, width, EIGHT):
         value, mean = load(row.values, j), load(row.means, j)
-        error, per_variance = value - mean, load(solution.per_variance, j)
+        error, per_variance = value - mean, load(factored.per_variance, j)
         residual = error * square_root(per_variance * per_inflation)
         store_before(residuals, j, model.n_columns, where(load(row.sizes, j) >= 0, residual, 0.0))
         mean = where(flags(row.trusted[j >> 3]), value - error * per_variance, mean)
@@ -194,13 +194,13 @@ def _posterior(
         count = _read(pointer(rows, first), figures, model, row)
         count, inflation = _judge(model, row, count, has_start, pointer(fitted, 0)[i], screen)
         found = pointer(residuals, first), pointer(predictions, first)
-        solution = solution_of(model, row, count)
-        _write_cells(figures, model, row, solution, inflation, found[0], found[1])
+        factored = factorisation_of(model, row, count)
+        _write_cells(figures, model, row, factored, inflation, found[0], found[1])
         for b in range(0, size, EIGHT):
             store_before(pointer(factors, i * size), b, size, load(row.factors, b))
             for a in range(roots.shape[1]):
                 target = pointer(roots, (i * size + a) * size)
-                store_before(target, b, size, load(solution.roots, a * stride + b))
+                store_before(target, b, size, load(factored.roots, a * stride + b))
 
 
 @compiled

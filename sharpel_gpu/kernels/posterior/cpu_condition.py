@@ -51,10 +51,10 @@ class RowState(NamedTuple):
     pulls: Pointer  # (stride,)
     factors: Pointer  # (stride,)
     precision: Pointer  # (stride, stride): the upper triangle counts
-    solutions: Pointer  # room for two of `Solution`
+    factorisations: Pointer  # room for two of `Factorisation`
 
 
-class Solution(NamedTuple):
+class Factorisation(NamedTuple):
     """What follows from the choice of cells alone, whatever their values."""
 
     per_variance: Pointer  # (width,)
@@ -62,11 +62,11 @@ class Solution(NamedTuple):
 
 
 @inlined
-def solution_of(model: PaddedModel, row: RowState, count: int) -> Solution:
+def factorisation_of(model: PaddedModel, row: RowState, count: int) -> Factorisation:
     """Find the room for `count` trusted cells. Rows that trust all theirs share their own."""
     length = model.width + (BAND + model.stride) * model.stride
-    start = pointer(row.solutions, length * (count == model.n_columns))
-    return Solution(start, pointer(start, model.width + BAND * model.stride))
+    start = pointer(row.factorisations, length * (count == model.n_columns))
+    return Factorisation(start, pointer(start, model.width + BAND * model.stride))
 
 
 @inlined
@@ -128,7 +128,7 @@ def _gather_pulls(model: PaddedModel, row: RowState) -> None:
 
 
 @inlined
-def _find_roots(model: PaddedModel, row: RowState, solution: Solution) -> None:
+def _find_roots(model: PaddedModel, row: RowState, factored: Factorisation) -> None:
     """Invert the Cholesky factor of the precision.
 
     The steps that make the precision triangular turn an identity into that inverse, but for the
@@ -136,12 +136,12 @@ def _find_roots(model: PaddedModel, row: RowState, solution: Solution) -> None:
     """
     size, stride = model.size, model.stride
     for at in range(0, size * stride, EIGHT):
-        store(solution.roots, at, load(model.identity, at))
+        store(factored.roots, at, load(model.identity, at))
     for k in range(size):
-        pivots, roots = pointer(row.precision, k * stride), pointer(solution.roots, k * stride)
+        pivots, roots = pointer(row.precision, k * stride), pointer(factored.roots, k * stride)
         per_pivot = 1 / (max(pivots[k], 0.0) + 1)
         for i in range(k + 1, size):
-            others, later = pointer(row.precision, i * stride), pointer(solution.roots, i * stride)
+            others, later = pointer(row.precision, i * stride), pointer(factored.roots, i * stride)
             share = -pivots[i] * per_pivot
             for b in range(i & -EIGHT, stride, EIGHT):
                 store(others, b, multiply_add(share, load(pivots, b), load(others, b)))
@@ -152,12 +152,14 @@ def _find_roots(model: PaddedModel, row: RowState, solution: Solution) -> None:
 
 
 @inlined
-def _find_variances(model: PaddedModel, row: RowState, solution: Solution, least: float) -> None:
+def _find_variances(
+    model: PaddedModel, row: RowState, factored: Factorisation, least: float
+) -> None:
     size, stride, width = model.size, model.stride, model.width
     for j in range(0, width, EIGHT):
         loadings, leverage = pointer(model.loadings, j), eight(0.0)
         for a in range(-(-size % BAND), size, BAND):
-            roots = pointer(solution.roots, a * stride)
+            roots = pointer(factored.roots, a * stride)
             first = second = third = fourth = eight(0.0)
             for b in range(a + BAND):
                 some = load(loadings, b * width)
@@ -168,17 +170,17 @@ def _find_variances(model: PaddedModel, row: RowState, solution: Solution, least
             leverage = multiply_add(first, first, multiply_add(second, second, leverage))
             leverage = multiply_add(third, third, multiply_add(fourth, fourth, leverage))
         variance = 1 + where(flags(row.trusted[j >> 3]), -leverage, leverage)
-        store(solution.per_variance, j, 1 / where(variance > least, variance, least))
+        store(factored.per_variance, j, 1 / where(variance > least, variance, least))
 
 
 @inlined
-def _find_factors(model: PaddedModel, row: RowState, solution: Solution) -> float:
+def _find_factors(model: PaddedModel, row: RowState, factored: Factorisation) -> float:
     """Multiply the pulls by RᵀR, and return the squared length of the result."""
     stride, squares = model.stride, eight(0.0)
     for b in range(0, stride, EIGHT):
         store(row.factors, b, eight(0.0))
     for a in range(model.size):
-        roots, sums = pointer(solution.roots, a * stride), eight(0.0)
+        roots, sums = pointer(factored.roots, a * stride), eight(0.0)
         for b in range(0, a + 1, EIGHT):
             sums = multiply_add(load(roots, b), load(row.pulls, b), sums)
         pull = total(sums)
@@ -190,7 +192,7 @@ def _find_factors(model: PaddedModel, row: RowState, solution: Solution) -> floa
 
 
 @inlined
-def _predict(model: PaddedModel, row: RowState, solution: Solution) -> float:
+def _predict(model: PaddedModel, row: RowState, factored: Factorisation) -> float:
     """Find each cell's mean and square. Return the largest trusted square."""
     width, worst = model.width, eight(0.0)
     for j in range(0, width, EIGHT):
@@ -199,7 +201,7 @@ def _predict(model: PaddedModel, row: RowState, solution: Solution) -> float:
             mean = multiply_add(row.factors[a], load(model.loadings, a * width + j), mean)
         error = load(row.values, j) - mean
         square = error * error * load(model.per_cutoff, j)
-        square = multiply_add(square, load(solution.per_variance, j), 0 * load(row.sizes, j))
+        square = multiply_add(square, load(factored.per_variance, j), 0 * load(row.sizes, j))
         store(row.means, j, mean)
         store(row.squares, j, square)
         worst = where(flags(row.trusted[j >> 3]) & (square > worst), square, worst)
@@ -211,14 +213,14 @@ def condition(
     model: PaddedModel, row: RowState, count: int, fitted: float, screen: Screen
 ) -> tuple[float, float]:
     """Condition on `count` trusted cells. Return their largest square, and the row's inflation."""
-    solution = solution_of(model, row, count)
-    if count < model.n_columns or solution.per_variance[0] == 0:
+    factored = factorisation_of(model, row, count)
+    if count < model.n_columns or factored.per_variance[0] == 0:
         _gather_precision(model, row, count)
-        _find_roots(model, row, solution)
-        _find_variances(model, row, solution, screen.least_variance)
+        _find_roots(model, row, factored)
+        _find_variances(model, row, factored, screen.least_variance)
     _gather_pulls(model, row)
-    row_leverage = (1 + _find_factors(model, row, solution)) / model.n_rows
+    row_leverage = (1 + _find_factors(model, row, factored)) / model.n_rows
     inflation = 1 + row_leverage
     if fitted > 0:
         inflation = 1 - min(row_leverage * fitted, screen.most_row_leverage)
-    return _predict(model, row, solution), inflation
+    return _predict(model, row, factored), inflation

@@ -6,7 +6,15 @@ regressed on those weights: a normalised radial basis network. It follows curves
 
 import numpy as np
 
-from sharpel_gpu._support.arrays import Array, device_of, namespace, ones_where, or_one, within
+from sharpel_gpu._support.arrays import (
+    Array,
+    at_least,
+    device_of,
+    namespace,
+    ones_where,
+    or_one,
+    within,
+)
 from sharpel_gpu.core.linalg.basis import oriented
 from sharpel_gpu.core.model import Anchors, FactorModel
 from sharpel_gpu.core.robust.settings import SETTINGS
@@ -18,19 +26,23 @@ def places_of(rows: Array, model: FactorModel, reach: float) -> Array:
 
 
 def _squares_beyond_own(places: Array, centers: Array) -> Array:
-    return namespace(places).sum(centers * centers, axis=1) - 2 * places @ centers.T
+    return namespace(places).sum(centers * centers, axis=1) - places @ (2 * centers).T
 
 
-def memberships(places: Array, centers: Array, bandwidth: float) -> Array:
-    """Return how much each of (n, m) places belongs to each anchor; rows add up to one."""
-    xp, squares = namespace(places), _squares_beyond_own(places, centers)
+def _shares(squares: Array, bandwidth: Array | float) -> Array:
+    xp = namespace(squares)
     weights = xp.exp((xp.min(squares, axis=1, keepdims=True) - squares) / (2 * bandwidth))
     return weights / xp.sum(weights, axis=1, keepdims=True)
 
 
-def _placed(places: Array, weights: Array, loadings: Array) -> tuple[Array, float]:
+def memberships(places: Array, centers: Array, bandwidth: float) -> Array:
+    """Return how much each of (n, m) places belongs to each anchor; rows add up to one."""
+    return _shares(_squares_beyond_own(places, centers), bandwidth)
+
+
+def _placed(places: Array, weights: Array, total: float, loadings: Array) -> tuple[Array, float]:
     """Return the anchors' centres, shape (a, m), and their squared bandwidth."""
-    xp, total = namespace(places), float(namespace(places).sum(weights))
+    xp = namespace(places)
     count = min(max(round(total) // SETTINGS.rows_an_anchor, 1), SETTINGS.most_anchors)
     # They start as the factor model scatters rows, so that the order of the rows has no say.
     draws = np.random.RandomState(0).standard_normal((loadings.shape[0], count)).T.tolist()
@@ -38,26 +50,27 @@ def _placed(places: Array, weights: Array, loadings: Array) -> tuple[Array, floa
     mean, own = weights @ places / total, xp.sum(places * places, axis=1)
     centers = mean + factors @ oriented(loadings)
     for _ in range(SETTINGS.anchor_steps):
-        usual = (
-            float(weights @ (own + xp.min(_squares_beyond_own(places, centers), axis=1))) / total
-        )
-        bandwidth = max(usual / places.shape[1] ** 0.5, 1e-6)
-        shares = memberships(places, centers, bandwidth).T * weights
+        squares = _squares_beyond_own(places, centers)
+        usual = weights @ (own + xp.min(squares, axis=1))
+        bandwidth = at_least(usual / (total * places.shape[1] ** 0.5), 1e-6)
+        shares = _shares(squares, bandwidth).T * weights
         # With the mean as one more row, no centre is one of the user's rows.
         centers = (shares @ places + mean) / (xp.sum(shares, axis=1, keepdims=True) + 1)
-    return centers, bandwidth
+    return centers, float(bandwidth)
 
 
-def fit_anchors(places: Array, errors: Array, weights: Array, loadings: Array) -> Anchors:
+def fit_anchors(
+    places: Array, errors: Array, weights: Array, total: float, loadings: Array
+) -> Anchors:
     """Regress (n, m) errors on the memberships, in the columns where that holds out of sample."""
-    xp, (centers, bandwidth) = namespace(places), _placed(places, weights, loadings)
+    xp, (centers, bandwidth) = namespace(places), _placed(places, weights, total, loadings)
     shares = memberships(places, centers, bandwidth)
     ridge = xp.eye(centers.shape[0], dtype=places.dtype, device=device_of(places))
     weighted = shares.T * weights
     solver = xp.linalg.solve(weighted @ shares + SETTINGS.anchor_prior_rows * ridge, weighted)
     bias, sizes = solver @ errors, or_one(xp.max(xp.abs(errors), axis=0))
     # Generalised cross-validation.
-    freedom = 1 - xp.sum(solver.T * shares) / xp.sum(weights)
+    freedom = 1 - xp.sum(solver.T * shares) / total
     before, after = (weights @ (each / sizes) ** 2 for each in (errors, errors - shares @ bias))
     helps = ones_where(after < before * freedom**2, bias)
     return Anchors(centers, bandwidth, SETTINGS.anchor_reach, bias * helps)

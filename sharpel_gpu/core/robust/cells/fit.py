@@ -73,7 +73,9 @@ def _corrected(
     )
     share = _warped_shares(errors, steps, drawn.counted)
     places = places_of(complete, fills.warped, SETTINGS.anchor_reach)
-    anchors = fit_anchors(places, errors - share * steps, drawn.counted, fills.warped.loadings)
+    anchors = fit_anchors(
+        places, errors - share * steps, drawn.counted, drawn.worth, fills.warped.loadings
+    )
     return fills._replace(share=share, anchors=anchors._replace(bias=anchors.bias * unit))
 
 

@@ -70,4 +70,4 @@ def has_normal_residuals(fit: ViewFit, weights: Array) -> bool:
     # The root of a count has the standard deviation ½.
     stands_out = 2 * (xp.sqrt(found) - xp.sqrt(allowed)) > _chance(found.shape[0]) - 1
     # Whole numbers that follow an exact rule have residuals far below the noise of rounding.
-    return float(xp.sum(found - allowed)) <= 0 and not count_true(stands_out | fit.is_exact)
+    return not count_true((xp.sum(found - allowed) > 0) | stands_out | fit.is_exact)

@@ -24,6 +24,7 @@ from sharpel_gpu._support.arrays import (
     namespace,
     ones_where,
     or_one,
+    to_floats,
     to_numpy,
 )
 from sharpel_gpu.core.gaps import zero_in_gaps
@@ -178,9 +179,8 @@ def _completed(sample: StandardSample, found: Posterior, modelled: Array) -> Com
     return _completed_by(sample, found.trusted, found.predictions, errors)
 
 
-def _least_iterations(sample: StandardSample) -> float:
+def _least_iterations(missing: float) -> float:
     """Return how long the fills take to settle: their error falls by the share that is missing."""
-    missing = 1 - float(namespace(sample.cells).min(sample.column_weights)) / sample.worth
     needed = math.log(SETTINGS.settled_fills) / math.log(min(max(missing, 0.01), 0.9))
     return max(SETTINGS.least_view_iterations, needed)
 
@@ -221,10 +221,10 @@ def fit_view(
     spreads = measured = xp.ones_like(units.unit)
     completed = _completed_by(sample, trusted, 0 * measured, measured)
     axes, converged = None, False
-    least, may_be_coarse = (
-        _least_iterations(sample),
-        count_true(units.least_noise > units.least_if_exact),
+    fewest, coarseness = to_floats(
+        xp.min(sample.column_weights), xp.max(units.least_noise - units.least_if_exact)
     )
+    least = _least_iterations(1 - fewest / sample.worth)
     for count in range(1, SETTINGS.most_view_iterations + 1):
         if membership is not None:  # Means, since medians would break an exact rule.
             means = membership.means(completed.rows)
@@ -241,7 +241,7 @@ def fit_view(
         )
         trusted, residuals = found.trusted, found.residuals
         spreads = _spreads(sample, found, far, has_tails=has_tails) * modelled
-        if may_be_coarse and count_true(model.noise > fine.noise):
+        if coarseness and count_true(model.noise > fine.noise):
             found = posterior_of(sample.cells, fine, trusted, sample.with_copies, steps=0)
             finest = prediction_errors(fine)
         completed = _completed(sample, found, finest)

@@ -158,9 +158,9 @@ def _halves(sample: StandardSample, cells: Array, part: Array) -> list[Array]:
     for _ in range(SETTINGS.most_split_tries):
         splits = two_means(scores, weights)
         gaps = _gaps_in_spreads(splits.directions @ scores, splits.sides, weights)
-        best = int(first_largest(gaps))
-        if float(gaps[best]) <= 1:
+        if float(xp.max(gaps)) <= 1:
             break
+        best = int(first_largest(gaps))
         side = splits.sides[best, :]
         sides = weights * side, weights * (1 - side)
         parts = (splits.directions[best, :] @ axes) * (sides[0] @ rows)
@@ -174,8 +174,8 @@ def _halves(sample: StandardSample, cells: Array, part: Array) -> list[Array]:
     return []
 
 
-def find_groups(sample: StandardSample) -> Array:
-    """Return a label for each row, an integer that its group alone has; shape (n,)."""
+def find_groups(sample: StandardSample) -> Array | None:
+    """Return a label for each row, an integer that its group alone has; None if all are one."""
     xp, cells = namespace(sample.cells), compressed(sample.cells)
     waiting: list[Array] = [xp.ones_like(sample.weights)]
     found: list[Array] = []
@@ -185,5 +185,7 @@ def find_groups(sample: StandardSample) -> Array:
             waiting += halves
         else:
             found.append(part)
+    if len(found) + len(waiting) == 1:
+        return None
     labels = sum(label * part for label, part in enumerate(found + waiting))
     return xp.astype(labels, xp.int64)

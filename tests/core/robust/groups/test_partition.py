@@ -36,7 +36,7 @@ def with_no_groups(kind, rng):
 )
 def test_these_are_no_groups(rng, kind):
     for _ in range(5):
-        assert len(set(find_groups(standard_sample(with_no_groups(kind, rng))))) == 1
+        assert find_groups(standard_sample(with_no_groups(kind, rng))) is None
 
 
 def test_groups_are_numbered_by_size_and_have_their_means_and_medians(rng):
