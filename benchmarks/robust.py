@@ -18,6 +18,7 @@ from benchmarks.tables import duration, print_table
 from sharpel_gpu import RobustPCA
 
 K = 5
+SPELLS = 5
 #: Rows, columns and components. MacroPCA would take many minutes on the last two.
 SHAPES = [(2000, 300, K), (20_000, 50, K), (200, 2000, K), (200_000, 100, K), (5000, 784, 20)]
 PEER_SHAPES = SHAPES[:3]
@@ -55,9 +56,10 @@ def _ordinary(X: np.ndarray, k: int) -> np.ndarray:
 def _speed_row(label: str, X: np.ndarray, k: int, session: Session | None) -> list[str]:
     """Time a table. Bars are noted only in a `session`."""
     fitted = RobustPCA(k, device="cpu").fit(X)
-    # Not in turn: the idle threads of scikit-learn's BLAS would spin on our cores.
-    ours, ordinary = timed(_ours(X, k))[1], timed(lambda: _ordinary(X, k), 1.0)[1]
-    one_row = timed(lambda: fitted.transform(X[:1]), 0.5)[1]
+    # In spells, not call by call: the idle threads of scikit-learn's BLAS would spin on our cores.
+    calls = _ours(X, k), lambda: _ordinary(X, k), lambda: fitted.transform(X[:1])
+    spells = [[timed(call, 0.5)[1] for call in calls] for _ in range(SPELLS)]
+    ours, ordinary, one_row = np.median(spells, axis=0)
     tables = _peak_bytes(_ours(X, k)) / X.nbytes
     if session is not None:
         session.at_most(f"RobustPCA / imputer and PCA, {label}", ours / ordinary, 4)

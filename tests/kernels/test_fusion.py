@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import sharpel_gpu
+from sharpel_gpu._execution.threads import using_threads
 from sharpel_gpu._support.arrays import at_most, namespace
 from sharpel_gpu.kernels import cellwise
 from sharpel_gpu.kernels.fusion import cpu
@@ -37,6 +38,23 @@ def test_arguments_broadcast_in_any_layout(rng, shape, order):
     assert_matches_formula(cpu.evaluate(_mixed, *arguments), _mixed, arguments)
 
 
+def _with_sums(cells, per_row):
+    xp, terms = namespace(cells), cells * per_row
+    return xp.sum(terms, axis=0), terms, xp.sum(terms, axis=1)
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (9, 1), (0, 3), (3, 0), (41, 37)])
+@pytest.mark.parametrize("order", "CF")
+def test_sums_are_right_and_the_same_on_any_threads(rng, monkeypatch, shape, order):
+    monkeypatch.setattr(cpu, "_TASK_ELEMENTS", 100)
+    arguments = np.asarray(rng.normal(size=shape), order=order), rng.normal(size=(shape[0], 1))
+    found = cpu.evaluate(_with_sums, *arguments)
+    assert_matches_formula(found, _with_sums, arguments)
+    with using_threads(3):
+        for pair in zip(cpu.evaluate(_with_sums, *arguments), found, strict=True):
+            np.testing.assert_array_equal(*pair)
+
+
 def test_an_argument_that_does_not_broadcast_is_refused():
     cells = np.ones((4, 3))
     with pytest.raises(ValueError, match="reshape"):
@@ -49,11 +67,12 @@ def test_a_branch_on_a_cell_is_refused():
 
 
 def _roots(cells):
-    return namespace(cells).asinh(cells), abs(cells) ** (1 / 3)
+    xp = namespace(cells)
+    return xp.asinh(cells), abs(cells) ** (1 / 3), xp.log(abs(cells) + 5e-324)
 
 
-def test_asinh_and_the_cube_root_are_right_at_every_size(rng):
+def test_asinh_the_cube_root_and_the_logarithm_are_right_at_every_size(rng):
     sizes = np.r_[np.exp(rng.uniform(-744, 709, 20_000)), rng.random(20_000) * 3]
     cells = np.r_[sizes, -sizes, 0, np.inf, -np.inf, np.nan, np.finfo(float).max][None, :]
-    expected = np.arcsinh(cells), np.cbrt(abs(cells))
+    expected = np.arcsinh(cells), np.cbrt(abs(cells)), np.log(abs(cells) + 5e-324)
     np.testing.assert_allclose(cpu.evaluate(_roots, cells), expected, rtol=2e-15)

@@ -155,11 +155,13 @@ def fit_model(
             wanted = _count_among_groups(problem, drawn, cleaned)
     repaired = _repaired(drawn, cells.model, group)
     lost = _variance_lost(drawn, cleaned, repaired, fit.model.unit)
-    found = pca.principal_components(
-        cleaned.table, (cleaned.origin, fit.model.unit), lost, wanted or most, problem, dtype
-    )
+    table, origin = cleaned.table, cleaned.origin
     kept, has_failed_cells = cleaned.kept, cleaned.has_failed_cells
-    del cleaned  # It holds a copy of the table.
+    del cleaned  # Its sample and its table go as soon as they can.
+    found = pca.principal_components(
+        table, (origin, fit.model.unit), lost, wanted or most, problem, dtype
+    )
+    del table
 
     good = ones_where(repaired == drawn.rows, repaired)
     origins = found.center if groups is None else xp.take(groups.origins, group, axis=0)
