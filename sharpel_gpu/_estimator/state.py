@@ -77,7 +77,7 @@ def _plan(model_class: type, record: type, path: tuple[str, ...]) -> _Assembly:
         name: attributes[*path, name] if inner is None else _plan(model_class, inner, (*path, name))
         for name, inner, *_ in _fields(record)
     }
-    first = next(iter(fields.values()))
+    first = next(fields[each.name] for each in _fields(record) if not each.optional)
     return _Assembly(record, fields, first if isinstance(first, str) else first.witness)
 
 

@@ -111,6 +111,10 @@ class _Team:
         finally:
             with self._changed:
                 self._jobs.remove(job)
+        self.check()
+
+    def check(self) -> None:
+        """Stop a helper whose call has ended, as after Ctrl-C."""
         if self._is_disbanded:
             raise CancelledError
 
@@ -210,6 +214,8 @@ def parallel_map(
     innermost items short, since Ctrl-C takes effect between them.
     """
     team = _team.get()
+    if team is not None:
+        team.check()
     if team is None or len(items) < 2:
         return [function(item) for item in items]
     width = min(len(items), at_once or len(items))

@@ -190,10 +190,10 @@ def to_floats(*scalars: Array) -> list[float]:
 
 def all_to_numpy(value: Any) -> Any:
     """Copy the arrays in a record to the host, for one wait with each dtype."""
-    by_dtype: dict[DType, list[Array]] = {}
-    map_arrays(value, lambda array: by_dtype.setdefault(array.dtype, []).append(array))
+    alike: dict[tuple[type, DType], list[Array]] = {}
+    map_arrays(value, lambda array: alike.setdefault((type(array), array.dtype), []).append(array))
     copies = {}
-    for arrays in by_dtype.values():
+    for arrays in alike.values():
         xp, sizes = namespace(arrays[0]), [math.prod(each.shape) for each in arrays]
         flat = [xp.reshape(each, (-1,)) for each in arrays]
         joined = to_numpy(xp.concat(flat) if len(flat) > 1 else flat[0])

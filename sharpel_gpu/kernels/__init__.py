@@ -54,9 +54,9 @@ def cuda_programs() -> list[Any]:
 def cellwise(formula: Function) -> Function:
     """Run a function that treats each cell on its own as one pass over the cells.
 
-    Its first argument has shape (n, m), and so has each result, unless the function's last step
-    sums that along an axis. The others broadcast to that, or are numbers. Arrays hold the widest
-    float or bool. With fewer axes, only a GPU gains: it runs all the steps in one launch.
+    Its first argument has shape (n, m). The others broadcast to that, or are numbers. Arrays hold
+    the widest float or bool. Each result has that shape too, or is a sum of such along an axis.
+    With fewer axes, only a GPU gains: it runs all the steps in one launch.
 
     The function is traced once, so whatever may change must be an argument. It may use the
     operators and functions of `fusion.tracing`, and call other such functions.

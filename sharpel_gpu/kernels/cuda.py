@@ -38,6 +38,7 @@ class Program:
     portable: Callable[..., Any]
     cases: Callable[[], Iterable[tuple[Any, ...]]]  #: Arguments for the check, on the host.
     tolerance: float = 0.0
+    relative_tolerance: float = 0.0
     written: str = ""  #: Source that follows the files.
 
     def source(self) -> str:
@@ -61,7 +62,8 @@ class Program:
         """Say whether results on the host are those of the portable body."""
         pairs = zip(found, self.portable(*case), strict=True)  # of results, or of the rows of one
         return all(
-            np.allclose(*pair, self.tolerance, self.tolerance, equal_nan=True) for pair in pairs
+            np.allclose(*pair, rtol=self.relative_tolerance, atol=self.tolerance, equal_nan=True)
+            for pair in pairs
         )
 
     def problem(self, device: Any) -> str | None:

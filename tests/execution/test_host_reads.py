@@ -7,6 +7,7 @@ import pytest
 
 from sharpel_gpu import SharpElPCA
 from sharpel_gpu._execution import batches
+from sharpel_gpu._support.arrays import all_to_numpy, map_arrays
 from tests.awkward import draw
 
 M = 10
@@ -41,3 +42,11 @@ def test_reads_do_not_grow_with_the_rows_and_carry_no_data(monkeypatch, sizes):
     # Other data can take a round or two more.
     assert 10 < len(many) <= len(few) + 15
     assert np.max(few + many) <= M
+
+
+def test_a_record_comes_to_the_host_whole(xp, rng):
+    floats = rng.normal(size=(3, 4))
+    record = floats, (floats[0] > 0, None, 2.5), floats.T, np.array(7.0), floats[:0]
+    found = all_to_numpy((*map_arrays(record, xp.asarray), floats))
+    np.testing.assert_equal(found, (*record, floats))
+    assert [np.shape(each) for each in found[2:]] == [(4, 3), (), (0, 4), (3, 4)]

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -238,3 +239,20 @@ def test_a_batch_that_runs_out_of_memory_is_halved():
     np.testing.assert_array_equal(in_batches(work, 50, 40)[0], np.arange(50))
     with pytest.raises(MemoryError):
         in_batches(lambda part: work(part, 0), 50, 40)
+
+
+def test_after_an_interruption_a_helper_stops_at_its_next_step():
+    has_begun, steps = threading.Event(), []
+
+    def work(_):
+        if threading.current_thread() is threading.main_thread():
+            has_begun.wait(30)
+            raise KeyboardInterrupt
+        has_begun.set()
+        while len(steps) < 5000:  # Each is too small to be shared.
+            steps.extend(threads.parallel_map(time.sleep, [0.001]))
+
+    with pytest.raises(KeyboardInterrupt), threads.using_threads(2):
+        threads.parallel_map(work, range(2))
+    assert has_begun.is_set()
+    assert len(steps) < 5000

@@ -46,11 +46,11 @@ def first_iterate(
     return Iterate(model, posterior.trusted, kept)
 
 
-def e_step(sample: StandardSample, iterate: Iterate) -> Posterior:
+def e_step(sample: StandardSample, iterate: Iterate, *, has_roots: bool = False) -> Posterior:
     """Screen the sample's cells by the iterate's model, starting from its trust."""
     fitted, steps = iterate.kept * sample.with_copies, SETTINGS.steps_an_iteration
     return posterior_of(
-        sample.cells, iterate.model, iterate.trusted, fitted, steps=steps, has_roots=True
+        sample.cells, iterate.model, iterate.trusted, fitted, steps=steps, has_roots=has_roots
     )
 
 
@@ -81,7 +81,8 @@ def advanced(
     Also returns the noise that was measured, before any floor; shape (m,).
     """
     xp, noise = namespace(sample.weights), iterate.model.noise
-    posterior = e_step(sample, iterate)._replace(predictions=None)
+    # The predictions are not used, and take the room of a sample.
+    posterior = e_step(sample, iterate, has_roots=True)._replace(predictions=None)
     kept, n_rows = _rows_to_keep(sample, iterate, posterior, share)
     scales = m_step.residual_scales(sample, posterior.residuals, kept)
     cell_weights = m_step.biweights(posterior, xp.maximum(scales, sample.least_noise / noise))

@@ -68,8 +68,11 @@ def repaired(rows: Array, cells: JudgedCells, cutoff: float = CUTOFF) -> Array:
 
 def blank_if_empty(results: Array, rows: Array) -> Array:
     """Give NaN, in results of shape (n, c), to the rows that have no observed cell."""
-    observed = observed_in_rows(rows)[:, None]
-    return results * (observed / observed)
+    return _blanked(results, observed_in_rows(rows))
+
+
+def _blanked(results: Array, n_observed: Array) -> Array:
+    return results * (n_observed / n_observed)[:, None]
 
 
 def repair_of(rows: Array, model: RobustModel, cutoff: float) -> Array:
@@ -102,7 +105,7 @@ def _repaired_and_scaled(
 def repaired_scores(rows: Array, cells: JudgedCells, model: Model) -> Array:
     """Project the repaired rows orthogonally; shape (n, k)."""
     scaled, observed = _repaired_and_scaled(rows, *cells[:2], model.center, model.scale)
-    return scaled @ model.components.T * (observed / observed)[:, None]
+    return _blanked(scaled @ model.components.T, observed)
 
 
 def scores_of(rows: Array, model: RobustModel, units: Array | None) -> Array:

@@ -110,6 +110,7 @@ def program_of(formula: Formula, kinds: tuple[str, ...]) -> Program:
         cellwise,
         cases,
         tolerance=1e-9,
+        relative_tolerance=1e-9,  # On random arguments, a formula may give numbers of any size.
         written=_kernel(formula, kinds),
     )
 

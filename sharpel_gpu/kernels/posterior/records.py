@@ -49,4 +49,4 @@ class Posterior(NamedTuple):
     residuals: Array  # (n, m): x less its prediction, in standard deviations; zero in gaps
     predictions: Array  # (n, m): of each cell from the other trusted cells, in the units of x
     factors: Array  # (n, q): their posterior means
-    roots: Array  # (n, q, q): lower triangular R, where RᵀR is their posterior covariance
+    roots: Array  # (n, q, q), if asked for: lower triangular R, where RᵀR is their covariance

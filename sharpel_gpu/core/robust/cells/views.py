@@ -201,7 +201,10 @@ def _about_groups(
 
 @cellwise
 def _falls(earlier: Array, errors: Array, is_tied: Array, least: float) -> Array:
-    """Return by how much the errors' logarithms fell. A tied column's fall without an end."""
+    """Return by how much the errors' logarithms fell.
+
+    A tied column's error falls for as long as its ties alone are trusted, so it does not count.
+    """
     falls = namespace(errors).log(at_least(earlier, least) / at_least(errors, least))
     return falls * ones_where(~is_tied, errors)
 
