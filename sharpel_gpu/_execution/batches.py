@@ -103,14 +103,17 @@ def in_batches(
     return tuple(xp.concat(pieces, axis=axis) for pieces in zip(*results, strict=True))
 
 
-def by_rows(function: Callable[..., tuple[Array, ...]], *arrays: Any) -> tuple[Array, ...]:
+def by_rows(
+    function: Callable[..., tuple[Array, ...]], *arrays: Any, least: int = 1
+) -> tuple[Array, ...]:
     """Call `function` on batches of the rows of `arrays`, or of records of them; the first is 2-D.
 
-    Its temporary arrays then stay in the cache, and all threads take part.
+    Its temporary arrays then stay in the cache, and all threads take part. A batch is allowed
+    at `least` so many rows.
     """
 
     def for_rows(part: slice) -> tuple[Array, ...]:
         return function(*map_arrays(arrays, lambda array: array[part, ...]))
 
     count, width = arrays[0].shape
-    return in_batches(for_rows, count, batch_elements(arrays[0]) // 2 // width)
+    return in_batches(for_rows, count, max(batch_elements(arrays[0]) // 2 // width, least))

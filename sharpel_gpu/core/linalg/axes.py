@@ -4,7 +4,15 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from sharpel_gpu._execution.table import Arrays, Block, Table, row_weights, side_by_side
-from sharpel_gpu._support.arrays import Array, arange, at_least, namespace, ones_where, or_one
+from sharpel_gpu._support.arrays import (
+    Array,
+    arange,
+    at_least,
+    is_finite,
+    namespace,
+    ones_where,
+    or_one,
+)
 from sharpel_gpu._support.errors import warn_not_converged
 from sharpel_gpu.core.linalg.basis import completed
 from sharpel_gpu.core.linalg.rank import compressed
@@ -22,6 +30,9 @@ _SPARE_DIRECTIONS = 10
 _FINE_PASSES, _ROUGH_TOLERANCE, _MOST_PASSES = 12, 1e-2, 50
 # A search that goes on from an earlier one is a step of an outer iteration, which refines it.
 _WARM_TOLERANCE = 0.1
+# Rows can be made orthonormal from their products if the least eigenvalue of their cosines is above
+# the first, which multiplies the rounding by its inverse, and no square underflows.
+_LEAST_INDEPENDENCE, _LEAST_SIZE = 0.01, 1e-15
 
 
 _Step: TypeAlias = tuple[Array, Callable[[], Array]]
@@ -115,7 +126,14 @@ def _iterated(
 
 
 def _orthonormal(vectors: Array) -> Array:
-    return namespace(vectors).linalg.qr(vectors.T)[0].T
+    """Return an orthonormal basis of the rows. QR is slow on long ones, so it comes last."""
+    xp, products = namespace(vectors), vectors @ vectors.T
+    sizes = or_one(_roots(xp.linalg.diagonal(products)))
+    if is_finite(sizes):
+        values, turn = xp.linalg.eigh(products / sizes / sizes[:, None])
+        if float(values[0]) > _LEAST_INDEPENDENCE and float(xp.min(sizes)) > _LEAST_SIZE:
+            return (turn / xp.sqrt(values)).T / sizes @ vectors
+    return xp.linalg.qr(vectors.T)[0].T
 
 
 def _largest_columns(squares: Array, width: int) -> Array:

@@ -87,7 +87,7 @@ def _repaired(drawn: DrawnRows, cells: CellModel, group: Array | None) -> Array:
     def for_rows(rows: Array, own: Array | None) -> Arrays:
         return (maps.repaired(rows, judged(rows, cells, own, above=maps.CUTOFF)),)
 
-    return by_rows(for_rows, drawn.rows, group)[0]
+    return by_rows(for_rows, drawn.rows, group, least=maps.LEAST_BATCH_ROWS)[0]
 
 
 @cellwise

@@ -108,7 +108,7 @@ def left_out_groups(block: Block, model: RobustModel) -> Arrays:
     def for_rows(rows: Array) -> Arrays:
         return (_left_out_groups(rows, maps.judged(rows, model, maps.CUTOFF), model),)
 
-    (numbers,) = by_rows(for_rows, block.columns.T)
+    (numbers,) = by_rows(for_rows, block.columns.T, least=maps.LEAST_BATCH_ROWS)
     return ((numbers + 1) * ones_where(row_weights(block) > 0, numbers) - 1,)
 
 

@@ -14,6 +14,8 @@ from sharpel_gpu.kernels.fusion.tracing import Formula, Result, Trace, spelt, tr
 from sharpel_gpu.kernels.jit import compiled, frozen, only_for
 
 _TASK_ELEMENTS = 2**17
+# Each task has sums of its own for the columns.
+_LEAST_TASK_ROWS = 16
 _FLOAT, _BOOL = np.dtype(np.float64), np.dtype(np.bool_)
 # How the loop reads each kind of argument.
 _NUMBER, _PER_COLUMN, _PER_ROW, _PER_CELL = "", "[j]", "[i, 0]", "[i, j]"
@@ -117,7 +119,7 @@ def evaluate(formula: Formula, *arguments: Any) -> Any:
         rooms = [_room(each, shape, 1) for each in trace.results]
         loop(0, 0, *shape, *inputs, *rooms)
     else:
-        parts = even_slices(shape[0], _TASK_ELEMENTS // shape[1])
+        parts = even_slices(shape[0], max(_TASK_ELEMENTS // shape[1], _LEAST_TASK_ROWS))
         rooms = [_room(each, shape, len(parts)) for each in trace.results]
         parallel_map(
             lambda at: loop(at, parts[at].start, parts[at].stop, shape[1], *inputs, *rooms),

@@ -41,3 +41,14 @@ def test_rough_axes_are_those_of_an_svd_from_any_start(xp, rng, shape):
         directions, squares = map(to_numpy, axes.rough_axes(offsets, 3, near))
         np.testing.assert_allclose(squares[:3], sizes[:3] ** 2, rtol=1e-5)
         np.testing.assert_allclose(abs(directions[:3] @ expected[:3].T), np.eye(3), atol=1e-4)
+
+
+@pytest.mark.parametrize("size", [1e-170, 1.0, 1e170])
+@pytest.mark.parametrize("nearness", [1.0, 0.2, 1e-5, 0.0])
+def test_a_basis_is_orthonormal_and_spans_its_rows(rng, nearness, size):
+    rows = rng.normal(size=(4, 300))
+    rows[1] = rows[0] + nearness * rows[1]
+    with np.errstate(all="ignore"):
+        basis = axes._orthonormal(rows * size * np.logspace(0, -6, 4)[:, None])
+    np.testing.assert_allclose(basis @ basis.T, np.eye(4), atol=1e-13)
+    np.testing.assert_allclose(rows @ basis.T @ basis, rows, atol=1e-10)
