@@ -117,8 +117,9 @@ def _worst_screening(session: Session) -> Iterator[list[str]]:
 def _cold_start(session: Session) -> Iterator[list[str]]:
     for name, shape, call in [
         ("`fit_line`", (2000, 300), "fit_line(X, device='cpu')"),
-        ("`fit_transform`", (150, 4), "SharpElPCA(2, device='cpu').fit_transform(X)"),
-        ("`fit_transform`", (2000, 300), "SharpElPCA(5, device='cpu').fit_transform(X)"),
+        ("`SharpElPCA.fit_transform`", (150, 4), "SharpElPCA(2, device='cpu').fit_transform(X)"),
+        ("`SharpElPCA.fit_transform`", (2000, 300), "SharpElPCA(5, device='cpu').fit_transform(X)"),
+        ("`RobustPCA.fit_transform`", (2000, 300), "RobustPCA(5, device='cpu').fit_transform(X)"),
     ]:
         if not session.wants(what := "Import and first {} of {:,} × {:,}".format(name, *shape)):
             continue
