@@ -108,8 +108,8 @@ def by_rows(
 ) -> tuple[Array, ...]:
     """Call `function` on batches of the rows of `arrays`, or of records of them; the first is 2-D.
 
-    Its temporary arrays then stay in the cache, and all threads take part. A batch is allowed
-    at `least` so many rows.
+    Its temporary arrays then stay in the cache, and all threads take part. However wide the rows,
+    a batch may hold `least` of them.
     """
 
     def for_rows(part: slice) -> tuple[Array, ...]:

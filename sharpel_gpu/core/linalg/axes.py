@@ -142,6 +142,10 @@ def _largest_columns(squares: Array, width: int) -> Array:
     return ones_where(largest[:, None] == arange(squares.shape[0], largest), squares)
 
 
+def _needs_no_search(size: int, width: int) -> bool:
+    return size <= max(_FEW_COLUMNS, 2 * width)
+
+
 def _of_scatter(
     scatter: Array,
     count: int,
@@ -150,7 +154,7 @@ def _of_scatter(
     decompose: _Decompose,
     basis: Array | None = None,
 ) -> Axes:
-    if scatter.shape[0] <= max(_FEW_COLUMNS, 2 * width):
+    if _needs_no_search(scatter.shape[0], width):
         return decompose(scatter)
 
     def along(basis: Array) -> _Step:
@@ -186,7 +190,7 @@ def principal_axes(
 def has_small_scatter(n_rows: int, n_columns: int, width: int) -> bool:
     """Say whether the scatter matrix costs less than a search with `width` directions."""
     most = min(n_rows, _COLUMNS_A_DIRECTION * width)
-    return n_columns <= max(_FEW_COLUMNS, 2 * width, most)
+    return _needs_no_search(n_columns, width) or n_columns <= most
 
 
 @cellwise
@@ -217,7 +221,7 @@ def rough_axes(
     n_rows, n_columns = offsets.shape
     width = min(count + _SPARE_DIRECTIONS, n_rows, n_columns)
     decompose = _directly if are_alike else _diagonalised
-    is_direct = n_columns <= max(_FEW_COLUMNS, 2 * width)
+    is_direct = _needs_no_search(n_columns, width)
     basis = (
         None if near is None or is_direct else _orthonormal(near[: min(width, near.shape[0]), :])
     )

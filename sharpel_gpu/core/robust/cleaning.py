@@ -72,7 +72,7 @@ def _cleaned_block(block: Block, judgement: Arrays, cleaner: Cleaner, _limits: R
     trusted, factors, kept, *in_groups = judgement
     group = in_groups[0] if in_groups else None
     model, _, groups, _, origin = cleaner
-    # Stored column by column, as the block is.
+    # Stored column by column, as the block is. A factor of one adds the centre without a copy.
     xp, loadings = namespace(kept), model.loadings * model.unit
     terms = xp.concat([factors.T, xp.ones_like(kept)[None, :]])
     predictions = (xp.concat([loadings, model.center[None, :]]).T @ terms).T

@@ -120,19 +120,23 @@ def regressed(
     return Regression(divided(products[0, :], counts) + shifts, loadings, has_enough)
 
 
+def _is_gross(cells: Array, residuals: Array, limit: float) -> Array:
+    return (abs(cells) > limit) & (abs(residuals) > limit)
+
+
 @cellwise
 def _gross_excess(
     cells: Array, residuals: Array, weights: Array, limit: float, share: float
 ) -> Array:
     """Return by how much the weight of each column's gross cells is above a share of it."""
-    gross = ones_where((abs(cells) > limit) & (abs(residuals) > limit), cells)
+    gross = ones_where(_is_gross(cells, residuals, limit), cells)
     return namespace(cells).sum((gross - share * ones_if_observed(cells)) * weights, axis=0)
 
 
 @cellwise
 def _sizes(cells: Array, residuals: Array, limit: float, excess: Array) -> Array:
     """Return the residuals' sizes, with NaN for gaps, and for gross cells unless in excess."""
-    is_code = (abs(cells) > limit) & (abs(residuals) > limit) & (excess < 0)
+    is_code = _is_gross(cells, residuals, limit) & (excess < 0)
     return sizes_among(residuals, ~is_code & ~namespace(cells).isnan(cells))
 
 

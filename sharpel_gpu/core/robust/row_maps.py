@@ -14,7 +14,7 @@ from sharpel_gpu._support.arrays import (
     within,
 )
 from sharpel_gpu.core.diagnostics import outliers
-from sharpel_gpu.core.gaps import as_if_complete
+from sharpel_gpu.core.gaps import as_if_complete, observed_in_rows
 from sharpel_gpu.core.model import RobustModel
 from sharpel_gpu.core.robust import maps
 from sharpel_gpu.core.robust.cells.judge import JudgedCells
@@ -79,7 +79,7 @@ def _left_out_groups(rows: Array, cells: JudgedCells, model: RobustModel) -> Arr
     if model.groups is None:
         return none
     flagged = xp.sum(ones_where(xp.abs(cells.residuals) > maps.CUTOFF, rows), axis=1)
-    observed = xp.sum(ones_where(~xp.isnan(rows), rows), axis=1)
+    observed = observed_in_rows(rows)
     is_member = flagged < SETTINGS.most_flagged_in_a_member * observed + ones_where(
         observed > 2, rows
     )
